@@ -63,7 +63,8 @@ class BasicEpochs {
 
   static void collect() {
     for (int step = 0; step < 2; ++step) {
-      typename Registry::Lease{}->collect();
+      typename Registry::Lease {
+        } -> collect();
       Registry::instance().collect_abandoned();
     }
   }

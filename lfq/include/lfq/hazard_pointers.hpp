@@ -69,7 +69,8 @@ class BasicHazardPointers {
   };
 
   static void collect() {
-    typename Registry::Lease{}->collect();
+    typename Registry::Lease {
+      } -> collect();
     Registry::instance().collect_abandoned();
   }
 

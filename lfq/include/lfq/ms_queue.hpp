@@ -1,6 +1,6 @@
 // An unbounded queue for any number of threads, after Michael and Scott: a linked list whose first
-// node is a placeholder. One node for each item, which suits rare
-// messages; for a steady stream, SegmentQueue is several times faster.
+// node is a placeholder. One node for each item, which suits rare messages; for a steady stream,
+// SegmentQueue is faster.
 //
 // Progress: lock-free, apart from the allocator. A thread that finds the tail lagging moves it on.
 // If T's move throws in a push the queue is unchanged; in a pop, that one item is destroyed.

@@ -49,7 +49,8 @@ class SegmentQueue {
     for (T* item = std::addressof(value);; item = refused ? std::addressof(*refused) : item) {
       Segment* const tail = guard.protect(tail_);
       const std::size_t at = tail->pushed.fetch_add(1, std::memory_order_relaxed);
-      if (at < SegmentSlots ? fill(tail->slots[at], *item, refused) : extend(tail, *item, refused)) {
+      if (at < SegmentSlots ? fill(tail->slots[at], *item, refused)
+                            : extend(tail, *item, refused)) {
         return;
       }
     }
@@ -105,7 +106,8 @@ class SegmentQueue {
     slot.cell.put(std::move(item));
     std::uint32_t expected = vacant;
     // Release: pairs with the acquires in await_or_skip, so the consumer sees the value.
-    if (slot.state.compare_exchange_strong(expected, filled, std::memory_order_release)) return true;
+    if (slot.state.compare_exchange_strong(expected, filled, std::memory_order_release))
+      return true;
     take_back(slot, refused);
     return false;
   }

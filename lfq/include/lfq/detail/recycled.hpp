@@ -3,6 +3,7 @@
 // It keeps at most two batches for each thread and 64 for the process.
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <cstddef>
 #include <memory>
@@ -21,7 +22,8 @@ class Recycled<Node, Platform, true> {
   static void* operator new(std::size_t /*size*/) {
     Cache* const cache = Platform::template local<Cache>();
     if (cache == nullptr || (cache->count == 0 && !cache->refill())) return Allocator{}.allocate(1);
-    if (cache->count > lookahead) Platform::prefetch_for_write(cache->nodes[cache->count - lookahead]);
+    if (cache->count > lookahead)
+      Platform::prefetch_for_write(cache->nodes[cache->count - lookahead]);
     return cache->nodes[--cache->count];
   }
 

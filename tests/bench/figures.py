@@ -1,0 +1,44 @@
+"""Medians with their spread, Markdown tables and bar charts, for every benchmark."""
+import statistics
+
+
+def number(value):
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def spread(samples):
+    """The median, then the lowest and highest sample."""
+    if not samples:
+        return ""
+    middle, low, high = statistics.median(samples), min(samples), max(samples)
+    return f"{number(middle)} ({number(low)}–{number(high)})"
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
+
+
+def verdict(ratio, target):
+    return "met" if ratio >= target else "**missed**"
+
+
+def chart(path, rows, axis):
+    """Draws rows of (label, ratio, target) as bars against a line at 1."""
+    import matplotlib
+    matplotlib.use("svg")
+    from matplotlib import pyplot
+    pyplot.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "ringpipe", "font.size": 9})
+    figure, axes = pyplot.subplots(figsize=(8.5, 0.9 + 0.3 * len(rows)))
+    labels, ratios, targets = zip(*reversed(rows))
+    colours = ["#2b7bba" if ratio >= target else "#d9822b" for ratio, target in zip(ratios, targets)]
+    bars = axes.barh(labels, ratios, color=colours)
+    axes.bar_label(bars, [f"{ratio:.2f}" for ratio in ratios], padding=6)
+    axes.scatter(targets, labels, marker="|", color="black", s=160, zorder=3, label="target")
+    axes.axvline(1, color="grey", linewidth=0.6)
+    axes.set_xlabel(axis)
+    axes.margins(x=0.12)
+    axes.legend(loc="best", frameon=False)
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.tight_layout()
+    figure.savefig(path, metadata={"Date": None, "Creator": None})

@@ -1,0 +1,109 @@
+"""Runs lfq_bench once, with its cases interleaved, and prints the tables of docs/lfq.md."""
+import argparse
+import collections
+import json
+import statistics
+import subprocess
+
+from figures import chart, spread, table, verdict
+
+MICHAEL_SCOTT_PEERS = ["xenium Michael-Scott", "Boost Michael-Scott", "libcds Michael-Scott"]
+SPSC_PEERS = ["Boost spsc_queue", "moodycamel ReaderWriterQueue", "atomic_queue", "rte_ring SP/SC"]
+# Samples are compared only with those taken while the two CPUs were as far apart.
+PLACEMENTS = {"near": lambda hop_ns: hop_ns < 70, "far": lambda hop_ns: hop_ns >= 70}
+TARGETS = [
+    ("SPSC, bursts of 32", "spsc burst", "lfq SpscRing", ["rte_ring SP/SC"], 1, 1.4),
+    ("SPSC, single items", "spsc", "lfq SpscRing", SPSC_PEERS, 1, 1),
+    ("MPMC, bursts of 32", "mpmc burst", "lfq MpmcRing", ["rte_ring MP/MC"], 1, 1.2),
+    ("MPMC, single items", "mpmc", "lfq MpmcRing", ["xenium Vyukov"], 1, 1),
+    ("MPMC, single items", "mpmc", "lfq MpmcRing", ["rte_ring MP/MC"], 1, 3),
+    ("Michael-Scott", "unbounded", "lfq MsQueue, hazard pointers", MICHAEL_SCOTT_PEERS, 1, 1.2),
+    *((f"MPMC, {n}+{n}", "mpmc", "lfq MpmcRing", ["lfq MutexQueue"], n, 1.5) for n in (1, 2, 4, 8)),
+]
+
+
+class Results:
+    def __init__(self, runs):
+        self.runs = collections.defaultdict(lambda: collections.defaultdict(list))
+        for run in runs:
+            name, threads, _, _ = run["name"].rsplit("/", 3)
+            group, subject, settings = name.split("|", 2)
+            self.runs[group, subject, int(threads)][settings].append(run)
+
+    def samples(self, group, subject, threads, counter="mitems"):
+        """The samples of the settings under which this subject's median is best."""
+        by_settings = self.runs.get((group, subject, threads), {}).values()
+        return max(([run[counter] for run in runs] for runs in by_settings),
+                   key=statistics.median, default=[])
+
+    def median(self, group, subject, threads):
+        return statistics.median(self.samples(group, subject, threads) or [0])
+
+    def subjects(self, group):
+        names = {subject for in_group, subject, _ in self.runs if in_group == group}
+        return sorted(names, key=lambda name: (not name.startswith("lfq"), name.lower()))
+
+    def table(self, group, title, columns):
+        rows = [[name, *(spread(self.samples(group, name, *key)) for key in columns.values())]
+                for name in self.subjects(group)]
+        return table([title, *columns], rows)
+
+    def ratios(self):
+        for case, group, own, peers, threads, target in TARGETS:
+            best, peer = max((self.median(group, peer, threads), peer) for peer in peers)
+            if best and self.median(group, own, threads):
+                yield case, peer, self.median(group, own, threads) / best, target
+
+
+def print_tables(results):
+    print(table(["Case", "Beside", "Ratio", "Target", ""],
+                [[case, peer, f"{ratio:.2f}", target, verdict(ratio, target)]
+                 for case, peer, ratio, target in results.ratios()]))
+    sides = {f"{n}+{n}": (n,) for n in (1, 2, 4, 8)}
+    for group, title, columns in [
+        ("spsc", "SPSC, single items", {"1+1": (1,)}),
+        ("spsc burst", "SPSC, bursts of 32", {"1+1": (1,)}),
+        ("mpmc burst", "MPMC, bursts of 32", {"1+1": (1,)}),
+        ("mpmc", "MPMC, single items", sides),
+        ("unbounded", "Unbounded queues", sides),
+        ("stack", "Stacks, push and pop pairs", {"1 thread": (1,), "2": (2,), "8": (8,)}),
+        ("backoff", "MpmcRing's backoff", {
+            **{f"{n}+{n}": (n,) for n in (1, 2, 8)},
+            **{f"CPU ns an item, {n}+{n}": (n, "cpu_ns") for n in (1, 8)}}),
+        ("latency", "Round trip, ns", {name: (1, name) for name in ("p50", "p99", "p99.9")}),
+    ]:
+        if results.subjects(group):
+            print(results.table(group, title, columns))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("binary")
+    parser.add_argument("--only", default=".", help="a pattern for the cases to run")
+    parser.add_argument("--runs", type=int, default=11)
+    parser.add_argument("--chart", help="where to write an SVG chart")
+    options = parser.parse_args()
+    runs = json.loads(subprocess.check_output([
+        options.binary, "--benchmark_format=json", f"--benchmark_filter={options.only}",
+        f"--benchmark_repetitions={options.runs}", "--benchmark_enable_random_interleaving=true",
+    ]))["benchmarks"]
+    for run in runs:
+        if run.get("error_occurred"):
+            raise SystemExit(f"{run['name']}: {run['error_message']}")
+
+    bars = []
+    for placement, belongs in PLACEMENTS.items():
+        chosen = [run for run in runs if run["run_type"] == "iteration"
+                  and belongs(run["hop_before"]) and belongs(run["hop_after"])]
+        if chosen:
+            hop = statistics.median(run["hop_before"] for run in chosen)
+            print(f"### {placement.capitalize()} cores: {hop:.0f} ns a hop, {len(chosen)} samples\n")
+            results = Results(chosen)
+            print_tables(results)
+            bars += [(f"{placement}: {case} / {peer}", *rest) for case, peer, *rest in results.ratios()]
+    if options.chart:
+        chart(options.chart, bars, "lfq's throughput as a multiple of the peer's")
+
+
+if __name__ == "__main__":
+    main()
