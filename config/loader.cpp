@@ -1,0 +1,178 @@
+#include "config/loader.hpp"
+
+#include <algorithm>
+#include <bit>
+
+#include <fmt/format.h>
+
+#include "config/limits.hpp"
+#include "config/rule_reader.hpp"
+#include "config/text.hpp"
+#include "config/warnings.hpp"
+
+namespace ringpipe::config {
+namespace {
+
+void read_port(const Value& map, const Vocabulary& vocabulary, Port& port) {
+  std::vector<std::string_view> kinds;
+  const Vocabulary::PortKind* chosen = nullptr;
+  for (const Vocabulary::PortKind& kind : vocabulary.ports) {
+    kinds.push_back(kind.key);
+    if (!map.has(kind.key)) continue;
+    if (chosen != nullptr) {
+      map.fail(fmt::format("{} cannot be both {} and {}", describe(port), chosen->key, kind.key));
+    }
+    chosen = &kind;
+  }
+  if (chosen == nullptr) {
+    if (map.size() != 1) {
+      map.fail(fmt::format("{} needs one of the keys {}", describe(port), fmt::join(kinds, ", ")));
+    }
+    return map.entries([&](const Value& key, const Value& /*value*/) {
+      key.fail(fmt::format("unknown key {} in {}{}", quote(key.text()), describe(port),
+                           suggestion(key.text(), kinds)));
+    });
+  }
+  port.kind = chosen->key;
+  chosen->read(map, port);
+  port.is_read = port.role == Port::Role::source;
+  port.canonical = map.canonical();
+}
+
+void read_ports(const Value& map, const Vocabulary& vocabulary, std::vector<Port>& ports) {
+  if (map.size() > limits::ports) {
+    throw Error(map.place(), fmt::format("more ports than the limit of {}", limits::ports));
+  }
+  map.entries([&](const Value& name, const Value& settings) {
+    Port& port = ports.emplace_back(Port{.name = name.name(), .place = name.place()});
+    read_port(settings, vocabulary, port);
+    for (std::size_t i = 0; i + 1 < ports.size(); ++i) {
+      const bool exclusive = port.role == Port::Role::device || port.target == "-";
+      if (ports[i].name == port.name) name.fail(describe(port) + " is defined twice");
+      if (exclusive && !port.target.empty() && ports[i].kind == port.kind &&
+          ports[i].target == port.target) {
+        name.fail(fmt::format("{} and {} both use {}", describe(ports[i]), describe(port),
+                              quote(port.target)));
+      }
+    }
+  });
+}
+
+void read_lcore(const Value& map, std::vector<Lcore>& lcores) {
+  if (lcores.size() == limits::lcores) {
+    throw Error(map.place(), fmt::format("more lcores than the limit of {}", limits::lcores));
+  }
+  Lcore& lcore = lcores.emplace_back(Lcore{.place = map.place()});
+  const auto read_stage = [&](const Value& stage) {
+    *std::array{&lcore.rx, &lcore.parse, &lcore.tx}[stage.choice({"rx", "parse", "tx"})] = true;
+  };
+  const auto read_cpu = [&](const Value& cpu) {
+    cpu.read_into(lcore.cpu, 0, 1023);
+    lcore.place = cpu.place();
+  };
+  map.fields("an lcore", {{"stages", [&](const Value& list) { list.each(read_stage); }, true},
+                          {"cpu", read_cpu}});
+}
+
+void read_rings(const Value& map, Config& config) {
+  const auto read_size = [&](const Value& size) {
+    size.read_into(config.ring_size, 2, limits::ring_size);
+    if (std::has_single_bit(config.ring_size)) return;
+    size.fail(fmt::format("ring size {} is not a power of two; try {} or {}", config.ring_size,
+                          std::bit_floor(config.ring_size), std::bit_ceil(config.ring_size)));
+  };
+  const auto read_policy = [&](const Value& policy) {
+    config.when_full = static_cast<WhenFull>(policy.choice({"drop", "wait"}));
+  };
+  map.fields("\"rings\"", {{"size", read_size}, {"when_full", read_policy}});
+}
+
+std::vector<Field> top_fields(const Vocabulary& vocabulary, Config& config) {
+  const auto read_listen = [&](const Value& value) {
+    config.listen = parse_endpoint(value.text());
+    if (!config.listen) value.expected("an address and a port, like 127.0.0.1:9464");
+  };
+  const auto read_socket = [&](const Value& value) { config.control_socket = value.path(); };
+  return {
+      {"ports", [&](const Value& value) { read_ports(value, vocabulary, config.ports); }, true},
+      {"dispatch",
+       [&](const Value& value) {
+         config.dispatch = static_cast<Dispatch>(value.choice({"local", "hash", "shared"}));
+         config.dispatch_place = value.place();
+       }},
+      {"rules", [&](const Value& value) { read_rules(value, vocabulary, config); }, true},
+      {"lcores",
+       [&](const Value& value) {
+         value.each([&](const Value& item) { read_lcore(item, config.lcores); });
+       }},
+      {"idle",
+       [&](const Value& value) {
+         config.idle = static_cast<Idle>(value.choice({"sleep", "spin"}));
+       }},
+      {"rings", [&](const Value& value) { read_rings(value, config); }},
+      {"metrics",
+       [=](const Value& value) {
+         value.fields("\"metrics\"", {{"listen", read_listen, true}});
+       }},
+      {"control",
+       [=](const Value& value) {
+         value.fields("\"control\"", {{"socket", read_socket, true}});
+       }},
+      {"eal",
+       [&](const Value& value) {
+         if (value.is_empty_list()) return;
+         value.each([&](const Value& item) { config.eal.push_back(item.text()); });
+       }},
+  };
+}
+
+Config load(const Tree& tree, Document& document, const Vocabulary& vocabulary) {
+  Config config{.file = document.file};
+  const Value root{*tree, document, "the configuration"};
+  root.attempt(
+      [&](const Value& map) { map.fields("the configuration", top_fields(vocabulary, config)); });
+  document.problems.throw_if_any();
+  if (std::none_of(config.ports.begin(), config.ports.end(),
+                   [](const Port& port) { return port.is_read; })) {
+    throw Error(config.rules.front().place, "no port is read; name an input in a rule's \"from\"");
+  }
+  config.warnings = find_warnings(config);
+  return config;
+}
+
+}  // namespace
+
+Config load_file(const std::string& path, const Vocabulary& vocabulary) {
+  std::string bytes;
+  try {
+    bytes = read_file(path, limits::file_bytes);
+  } catch (const std::runtime_error& error) {
+    throw Error({path}, fmt::format("cannot read the configuration: {}", error.what()));
+  }
+  return load_text(std::move(bytes), path, vocabulary);
+}
+
+Config load_text(std::string bytes, const std::string& path, const Vocabulary& vocabulary) {
+  Document document{path, path.substr(0, path.rfind('/') + 1)};
+  const Tree tree = parse_yaml(normalise_text(std::move(bytes)), path, document.problems);
+  return load(tree, document, vocabulary);
+}
+
+Config load_tree(const Tree& tree, const Vocabulary& vocabulary) {
+  Document document{};
+  return load(tree, document, vocabulary);
+}
+
+std::optional<Endpoint> parse_endpoint(std::string_view text) {
+  const std::size_t colon = text.rfind(':');
+  if (colon == std::string_view::npos) return std::nullopt;
+  std::string_view host = trim(text.substr(0, colon));
+  if (host.starts_with('[') && host.ends_with(']')) host = host.substr(1, host.size() - 2);
+  if (host == "localhost") host = "127.0.0.1";
+  const std::optional<Prefix> address = parse_address(host.empty() ? "0.0.0.0" : host);
+  const std::optional<std::uint64_t> port = parse_integer(text.substr(colon + 1));
+  if (!address || !port || *port > 0xffff) return std::nullopt;
+  return Endpoint{*address, static_cast<std::uint16_t>(*port)};
+}
+
+}  // namespace ringpipe::config

@@ -1,0 +1,138 @@
+#include "config/match_reader.hpp"
+
+#include <fmt/core.h>
+
+#include "config/limits.hpp"
+#include "config/text.hpp"
+
+namespace ringpipe::config {
+namespace {
+
+using Names = std::vector<std::pair<std::string_view, std::uint32_t>>;
+
+const Names protocols{{"icmp", 1},  {"igmp", 2},  {"ipip", 4},    {"tcp", 6},
+                      {"udp", 17},  {"ipv6", 41}, {"rsvp", 46},   {"gre", 47},
+                      {"esp", 50},  {"ah", 51},   {"icmpv6", 58}, {"icmp6", 58},
+                      {"ospf", 89}, {"pim", 103}, {"vrrp", 112},  {"sctp", 132}};
+const Names ethertypes{{"ipv4", 0x0800},  {"ip", 0x0800},   {"arp", 0x0806},
+                       {"ipv6", 0x86dd},  {"ip6", 0x86dd},  {"lacp", 0x8809},
+                       {"eapol", 0x888e}, {"lldp", 0x88cc}, {"ptp", 0x88f7}};
+
+Range read_range(const Value& item, std::uint32_t most, const Names& names) {
+  const std::string word = lower_case(trim(item.text()));
+  std::vector<std::string_view> known;
+  for (const auto& name : names) {
+    if (name.first == word) return {name.second, name.second};
+    known.push_back(name.first);
+  }
+  const std::size_t dash = word.find('-');
+  const auto low = parse_integer(word.substr(0, dash));
+  const auto high = dash == std::string::npos ? low : parse_integer(word.substr(dash + 1));
+  if (low && high && *low <= *high && *high <= most) {
+    return {static_cast<std::uint32_t>(*low), static_cast<std::uint32_t>(*high)};
+  }
+  if (!low && !known.empty()) item.fail("unknown name " + quote(word) + suggestion(word, known));
+  item.expected(fmt::format("a number from 0 to {}, or a range like 10-20", most));
+}
+
+ValueReader ranges_into(Ranges& ranges, std::uint32_t most, const Names& names) {
+  return [&ranges, most, &names](const Value& value) {
+    value.each([&](const Value& item) { ranges.push_back(read_range(item, most, names)); });
+  };
+}
+
+ValueReader ranges_into(Ranges& ranges, std::uint32_t most) {
+  static const Names none;
+  return ranges_into(ranges, most, none);
+}
+
+TunnelSet read_tunnel(const Value& item) {
+  const std::string word = lower_case(trim(item.text()));
+  if (word == "any" || word == "true") return no_tunnel - 1;
+  if (word == "none" || word == "false") return no_tunnel;
+  if (word == "gtpu" || word == "gtp-u") return tunnel_bit(Tunnel::gtp);
+  return tunnel_bit(static_cast<Tunnel>(item.choice({tunnel_names.begin(), tunnel_names.end()})));
+}
+
+}  // namespace
+
+Match MatchReader::read(const Value& map, const std::string& rule) {
+  Match match;
+  std::vector<Field> fields = flow_fields(match.outer);
+  fields.insert(fields.end(),
+                {{"ethertype", ranges_into(match.ethertype, 0xffff, ethertypes)},
+                 {"vlan", ranges_into(match.vlan, 4095)},
+                 {"vni", ranges_into(match.vni, 0xffffff)},
+                 {"tunnel",
+                  [&](const Value& value) {
+                    value.each([&](const Value& item) { match.tunnels |= read_tunnel(item); });
+                  }},
+                 {"fragment", [&](const Value& value) { match.fragment = value.boolean(); }},
+                 {"malformed", [&](const Value& value) { match.malformed = value.boolean(); }},
+                 {"inner", [&](const Value& value) {
+                    value.fields("the inner match of " + rule, flow_fields(match.inner));
+                  }}});
+  map.fields("the match of " + rule, fields);
+  return match;
+}
+
+std::vector<Field> MatchReader::flow_fields(FlowMatch& flow) {
+  return {{"src", [&](const Value& value) { flow.src = addresses(value); }},
+          {"dst", [&](const Value& value) { flow.dst = addresses(value); }},
+          {"host", [&](const Value& value) { flow.host = addresses(value); }},
+          {"src_port", ranges_into(flow.src_port, 0xffff)},
+          {"dst_port", ranges_into(flow.dst_port, 0xffff)},
+          {"port", ranges_into(flow.port, 0xffff)},
+          {"proto", ranges_into(flow.proto, 0xff, protocols)}};
+}
+
+AddressList MatchReader::addresses(const Value& value) {
+  std::vector<Prefix> prefixes;
+  std::vector<AddressList> files;
+  value.each([&](const Value& item) {
+    if (item.is_map()) {
+      item.fields("an address list",
+                  {{"file", [&](const Value& path) { files.push_back(list_file(path)); }, true}});
+      return;
+    }
+    const std::size_t before = prefixes.size();
+    try {
+      parse_prefixes(trim(item.text()), prefixes);
+    } catch (const std::invalid_argument& error) {
+      item.fail(error.what());
+    }
+    count(item, prefixes.size() - before);
+  });
+  if (prefixes.empty() && files.size() == 1) return files.front();
+  for (const AddressList& file : files) {
+    count(value, file->size());
+    prefixes.insert(prefixes.end(), file->begin(), file->end());
+  }
+  return std::make_shared<std::vector<Prefix>>(std::move(prefixes));
+}
+
+AddressList MatchReader::list_file(const Value& path) {
+  const std::string file = path.path();
+  AddressList& list = lists_by_path_[file];
+  if (list) return list;
+  list = std::make_shared<std::vector<Prefix>>();  // so that a bad file is reported once
+  list_files_.push_back(file);
+  try {
+    list = std::make_shared<std::vector<Prefix>>(
+        parse_address_list(normalise_text(read_file(file, limits::list_file_bytes)), file));
+  } catch (const Error& error) {
+    path.fail(fmt::format("in this address list:\n{}", error.what()));
+  } catch (const std::runtime_error& error) {
+    path.fail(fmt::format("cannot read the address list {}: {}", quote(file), error.what()));
+  }
+  count(path, list->size());
+  return list;
+}
+
+void MatchReader::count(const Value& value, std::size_t more) {
+  addresses_ += more;
+  if (addresses_ <= limits::addresses) return;
+  throw Error(value.place(), fmt::format("more addresses than the limit of {}", limits::addresses));
+}
+
+}  // namespace ringpipe::config

@@ -1,0 +1,28 @@
+// Reads a rule's `match`.
+#pragma once
+
+#include <map>
+
+#include "config/model.hpp"
+#include "config/value.hpp"
+
+namespace ringpipe::config {
+
+class MatchReader {
+ public:
+  explicit MatchReader(std::vector<std::string>& list_files) : list_files_(list_files) {}
+
+  Match read(const Value& map, const std::string& rule);
+
+ private:
+  std::vector<Field> flow_fields(FlowMatch& flow);
+  AddressList addresses(const Value& value);
+  AddressList list_file(const Value& path);
+  void count(const Value& value, std::size_t more);
+
+  std::vector<std::string>& list_files_;
+  std::map<std::string, AddressList> lists_by_path_;
+  std::size_t addresses_ = 0;
+};
+
+}  // namespace ringpipe::config

@@ -1,0 +1,160 @@
+// A configuration that has been read and found valid.
+#pragma once
+
+#include <any>
+#include <array>
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "config/address.hpp"
+#include "config/problem.hpp"
+
+namespace ringpipe::config {
+
+using PortId = std::uint16_t;   // an index into Config::ports
+using PortSet = std::uint64_t;  // a bit for each
+
+constexpr PortSet port_bit(std::size_t port) { return PortSet{1} << port; }
+
+// The reader of a port's kind fills in what the loader and the plan need to know of it, and keeps
+// the rest to itself in `settings`.
+struct Port {
+  enum class Role { source, sink, device };
+
+  std::string name{};
+  Place place{};
+  std::string kind{};
+  std::string target{};  // the file or device, for people and to find two ports on one
+  std::string canonical{};
+  std::any settings{};
+
+  Role role = Role::device;
+  bool is_file = false;
+  bool removes_rotated_files = false;
+  unsigned queues = 1;           // receive queues
+  unsigned transmit_queues = 1;  // how many lcores can send at once
+  std::size_t buffers = 0;       // that the device itself may hold
+  bool needs_dma = false;        // or another process maps the buffers: they need huge pages
+  std::vector<std::string> eal_arguments{};
+
+  bool is_read = false;
+};
+
+struct Range {
+  std::uint32_t low;
+  std::uint32_t high;
+};
+
+// In a match, empty ranges and null lists mean that the key is absent.
+using Ranges = std::vector<Range>;
+using AddressList = std::shared_ptr<const std::vector<Prefix>>;
+
+struct FlowMatch {
+  AddressList src{}, dst{}, host{};
+  Ranges src_port{}, dst_port{}, port{}, proto{};
+
+  [[nodiscard]] bool empty() const {
+    return !src && !dst && !host && src_port.empty() && dst_port.empty() && port.empty() &&
+           proto.empty();
+  }
+};
+
+enum class Tunnel : std::uint8_t { vxlan, geneve, gre, erspan, gtp, ipip, mpls };
+inline constexpr std::array<std::string_view, 7> tunnel_names{"vxlan", "geneve", "gre", "erspan",
+                                                              "gtp",   "ipip",   "mpls"};
+using TunnelSet = std::uint8_t;
+constexpr TunnelSet tunnel_bit(Tunnel tunnel) { return 1U << static_cast<unsigned>(tunnel); }
+inline constexpr TunnelSet no_tunnel = 0x80;  // in a match: packets that have none
+
+struct Match {
+  FlowMatch outer{}, inner{};
+  Ranges ethertype{}, vlan{}, vni{};
+  TunnelSet tunnels = 0;
+  std::optional<bool> fragment{}, malformed{};
+
+  [[nodiscard]] bool empty() const {
+    return outer.empty() && inner.empty() && ethertype.empty() && vlan.empty() && vni.empty() &&
+           tunnels == 0 && !fragment && !malformed;
+  }
+};
+
+struct Action {
+  std::string kind;
+  std::string canonical;
+  std::any settings;
+};
+
+struct Balance {
+  struct Member {
+    PortId port;
+    std::uint32_t weight;
+
+    auto operator<=>(const Member&) const = default;
+  };
+  std::vector<Member> members{};
+  bool by_addresses = false;
+};
+
+struct Rule {
+  std::string name{};
+  Place place{};
+  PortSet from = 0;  // none: every port that is read
+  Match match{};
+  std::string filter{};
+  std::vector<Action> actions{};
+  std::vector<PortId> forward{};
+  std::optional<Balance> balance{};
+  bool drop = false;
+  bool continues = false;
+};
+
+struct Lcore {
+  bool rx = false, parse = false, tx = false;
+  std::optional<unsigned> cpu{};
+  Place place{};
+
+  bool operator==(const Lcore& other) const {
+    return rx == other.rx && parse == other.parse && tx == other.tx && cpu == other.cpu;
+  }
+};
+
+enum class Dispatch { local, hash, shared };
+enum class Idle { sleep, spin };
+enum class WhenFull { drop, wait };
+
+struct Endpoint {
+  Prefix host;
+  std::uint16_t port;
+
+  bool operator==(const Endpoint&) const = default;
+};
+
+struct Config {
+  std::string file{};  // empty if it came from the command line
+  std::vector<Port> ports{};
+  std::vector<Rule> rules{};
+  std::vector<Lcore> lcores{};
+  std::optional<Dispatch> dispatch{};
+  Place dispatch_place{};
+  Idle idle = Idle::sleep;
+  std::size_t ring_size = 1024;
+  std::optional<WhenFull> when_full{};
+  std::optional<Endpoint> listen{};
+  std::string control_socket{};
+  std::vector<std::string> eal{};
+
+  std::vector<std::string> list_files{};  // the address lists that were read
+  std::vector<std::string> warnings{};
+
+  [[nodiscard]] bool reads_only_files() const {
+    for (const Port& port : ports) {
+      if (port.is_read && !port.is_file) return false;
+    }
+    return true;
+  }
+};
+
+}  // namespace ringpipe::config

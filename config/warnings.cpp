@@ -1,0 +1,43 @@
+#include "config/warnings.hpp"
+
+#include <fmt/core.h>
+
+namespace ringpipe::config {
+
+std::vector<std::string> find_warnings(const Config& config) {
+  std::vector<std::string> warnings;
+  PortSet inputs = 0;
+  for (std::size_t id = 0; id < config.ports.size(); ++id) {
+    if (config.ports[id].is_read) inputs |= port_bit(id);
+  }
+
+  PortSet used = 0;
+  PortSet caught = 0;
+  const Rule* catch_all = nullptr;
+  for (const Rule& rule : config.rules) {
+    const PortSet sees = rule.from == 0 ? inputs : rule.from;
+    used |= sees;
+    for (const PortId port : rule.forward) used |= port_bit(port);
+    if (rule.balance) {
+      for (const Balance::Member& member : rule.balance->members) used |= port_bit(member.port);
+    }
+    if (catch_all != nullptr && (sees & ~caught) == 0) {
+      warnings.push_back(located(
+          rule.place, fmt::format("rule {} is never reached: it follows the catch-all rule {}",
+                                  quote(rule.name), quote(catch_all->name))));
+    } else if (rule.match.empty() && rule.filter.empty() && !rule.continues) {
+      caught |= sees;
+      catch_all = &rule;
+    }
+  }
+
+  for (std::size_t id = 0; id < config.ports.size(); ++id) {
+    if ((used & port_bit(id)) != 0) continue;
+    const Port& port = config.ports[id];
+    warnings.push_back(
+        located(port.place, fmt::format("port {} is unused: no rule names it", quote(port.name))));
+  }
+  return warnings;
+}
+
+}  // namespace ringpipe::config
