@@ -1,0 +1,171 @@
+// `vxlan`: wraps each frame for a remote sensor. With several destinations, a flow's is chosen by
+// the consistent hash of `balance`, so every node sends it to the same one.
+#include "config/text.hpp"
+#include "stages/actions/action.hpp"
+#include "stages/packet/flow_hash.hpp"
+#include "stages/rules/balancer.hpp"
+
+namespace ringpipe {
+namespace {
+
+using Mac = std::array<std::uint8_t, 6>;
+
+struct Settings {
+  struct Destination {
+    config::Prefix address{};
+    std::optional<Mac> mac{};
+    std::uint32_t weight = 1;
+  };
+
+  std::uint32_t vni = 0;
+  config::Prefix src{};
+  std::vector<Destination> destinations;
+  Mac src_mac{2, 0, 0, 0, 0, 1};
+  Mac dst_mac{0xff, 0xff, 0xff, 0xff, 0xff, 0xff};
+  std::uint16_t port = udp_port::vxlan;
+  std::uint8_t ttl = 64;
+};
+
+class Vxlan final : public Action {
+ public:
+  Vxlan(const Settings& settings, const ActionContext& context)
+      : Action({.reads_flow = true, .needs_finished_packets = true}),
+        ipv6_(settings.src.family == Family::ipv6),
+        udp_(ethernet_header_size + (ipv6_ ? 40 : 20)),
+        keeps_wire_length_(context.only_to_files),
+        balancer_(members(settings), settings.destinations.size() > 1) {
+    for (const Settings::Destination& destination : settings.destinations) {
+      templates_.push_back(make_template(settings, destination));
+    }
+  }
+
+  void apply(std::span<Subject> subjects, Workbench& bench) const override {
+    for (Subject& subject : subjects) {
+      // On a wire, lengths that promise more than a sliced packet holds would get it discarded.
+      if (!keeps_wire_length_) meta(subject.packet).cut = 0;
+      const std::size_t length = 16 + wire_length(subject.packet);
+      if (length + (ipv6_ ? 0 : 20) > 0xffff) {
+        bench.drop(subject, DropReason::too_big);
+        continue;
+      }
+      const std::uint64_t hash = hash_flow(subject.original->conversation());
+      Template front = templates_[templates_.size() == 1 ? 0 : balancer_.choose(hash)];
+      std::uint8_t* const ip = &front[ethernet_header_size];
+      store_be16(&front[udp_], 0xc000 | (hash & 0x3fff));  // lets routers and NICs spread flows
+      store_be16(&front[udp_ + 4], length);
+      if (ipv6_) {
+        store_be16(ip + 4, length);
+        Checksum sum;
+        sum.add({&front[udp_], 16}).add(bench.flattener.view(subject.packet));
+        sum.add_pseudo_header(ip, ip_protocol::udp, length).store_nonzero_at(&front[udp_ + 6]);
+      } else {
+        store_be16(ip + 2, 20 + length);
+        set_ipv4_checksum(ip);
+      }
+      bench.edit(subject, {front.data(), udp_ + 16}, 0, subject.packet->pkt_len);
+    }
+  }
+
+ private:
+  using Template = std::array<std::uint8_t, ethernet_header_size + 40 + 16>;
+
+  static std::vector<Balancer::Member> members(const Settings& settings) {
+    std::vector<Balancer::Member> list;
+    for (const Settings::Destination& destination : settings.destinations) {
+      list.push_back({to_text(destination.address.address, destination.address.family),
+                      destination.weight, static_cast<std::uint8_t>(list.size())});
+    }
+    return list;
+  }
+
+  [[nodiscard]] Template make_template(const Settings& settings,
+                                       const Settings::Destination& destination) const {
+    Template front{};
+    store(front.data(), destination.mac.value_or(settings.dst_mac));
+    store(&front[6], settings.src_mac);
+    store_be16(&front[ethertype_offset], ipv6_ ? ethertype::ipv6 : ethertype::ipv4);
+    std::uint8_t* const ip = &front[ethernet_header_size];
+    const std::size_t address_size = ipv6_ ? 16 : 4;
+    std::copy_n(settings.src.address.begin(), address_size, &front[udp_ - 2 * address_size]);
+    std::copy_n(destination.address.address.begin(), address_size, &front[udp_ - address_size]);
+    ip[0] = ipv6_ ? 0x60 : 0x45;
+    ip[ipv6_ ? 6 : 9] = ip_protocol::udp;
+    ip[ipv6_ ? 7 : 8] = settings.ttl;
+    if (!ipv6_) ip[6] = 0x40;  // do not fragment, since the id is constant
+    store_be16(&front[udp_ + 2], settings.port);
+    front[udp_ + 8] = 0x08;
+    store_be32(&front[udp_ + 12], settings.vni << 8);
+    return front;
+  }
+
+  bool ipv6_;
+  std::size_t udp_;
+  bool keeps_wire_length_;
+  Balancer balancer_;
+  std::vector<Template> templates_;
+};
+
+Mac read_mac(const config::Value& value) {
+  const std::string text = value.text();
+  Mac mac{};
+  bool valid = text.size() == 17;
+  for (std::size_t i = 0; valid && i < mac.size(); ++i) {
+    const auto byte = config::parse_integer("0x" + text.substr(3 * i, 2));
+    valid = byte && (i == 0 || text[3 * i - 1] == ':' || text[3 * i - 1] == '-');
+    mac[i] = byte.value_or(0);
+  }
+  if (!valid) value.expected("a MAC address, like 02:00:00:00:00:01");
+  return mac;
+}
+
+config::Prefix read_address(const config::Value& value) {
+  const std::optional<config::Prefix> address = config::parse_address(value.text());
+  if (!address) value.expected("an IPv4 or IPv6 address");
+  return *address;
+}
+
+void read_destination(const config::Value& item, Settings& settings) {
+  using config::Value;
+  Settings::Destination destination;
+  const auto read_own_address = [&](const Value& value) {
+    destination.address = read_address(value);
+    if (settings.src.family != Family::none && destination.address.family != settings.src.family) {
+      value.fail(R"("src" and "dst" must both be IPv4 or both IPv6)");
+    }
+  };
+  if (item.is_map()) {
+    item.fields("a destination",
+                {{"address", read_own_address, true},
+                 {"mac", [&](const Value& value) { destination.mac = read_mac(value); }},
+                 {"weight",
+                  [&](const Value& value) { value.read_into(destination.weight, 1, 1'000'000); }}});
+  } else {
+    read_own_address(item);
+  }
+  if (settings.destinations.size() == 64) item.fail("more destinations than the limit of 64");
+  settings.destinations.push_back(destination);
+}
+
+std::any read_settings(const config::Value& map) {
+  using config::Value;
+  Settings settings;
+  const auto read_destinations = [&](const Value& list) {
+    list.each([&](const Value& item) { read_destination(item, settings); });
+  };
+  map.fields(
+      "\"vxlan\"",
+      {{"vni", [&](const Value& value) { value.read_into(settings.vni, 0, 0xffffff); }, true},
+       {"src", [&](const Value& value) { settings.src = read_address(value); }, true},
+       {"dst", read_destinations, true},
+       {"src_mac", [&](const Value& value) { settings.src_mac = read_mac(value); }},
+       {"dst_mac", [&](const Value& value) { settings.dst_mac = read_mac(value); }},
+       {"port", [&](const Value& value) { value.read_into(settings.port, 1, 0xffff); }},
+       {"ttl", [&](const Value& value) { value.read_into(settings.ttl, 1, 255); }}});
+  return settings;
+}
+
+}  // namespace
+
+extern const ActionKind vxlan_action{{"vxlan", read_settings, false}, build_as<Vxlan, Settings>};
+
+}  // namespace ringpipe

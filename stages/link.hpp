@@ -1,0 +1,126 @@
+// A ring between stages, with the counters of everyone at its ends.
+#pragma once
+
+#include <deque>
+#include <string>
+#include <variant>
+
+#include <lfq/mpmc_ring.hpp>
+#include <lfq/spsc_ring.hpp>
+
+#include "stages/ledger.hpp"
+#include "stages/waker.hpp"
+
+#ifdef RINGPIPE_PEER_RING
+#include RINGPIPE_PEER_RING
+#endif
+
+namespace ringpipe {
+
+class Link {
+ public:
+  // Chains count against this as well as the capacity, so that the pool can be sized for every
+  // ring to be full whatever the packets' lengths.
+  static constexpr std::int64_t extra_segment_budget = 1024;
+
+  struct alignas(128) Writer {
+    Counter enqueued;
+    Counter dropped;
+    Counter was_full;
+  };
+  struct alignas(128) Reader {
+    Counter dequeued;
+    Counter high_watermark;
+    unsigned full_bursts = 0;
+  };
+  struct Stats {
+    std::uint64_t occupancy = 0, high_watermark = 0, enqueued = 0, dequeued = 0, dropped = 0;
+  };
+
+  Link(std::size_t capacity, bool shared);
+
+  // While setting up.
+  Writer& add_writer();
+  Reader& add_reader() { return readers_.emplace_back(); }
+  void wake_on_push(Waker& waker) { wakers_.push_back(&waker); }
+  [[nodiscard]] const std::vector<Waker*>& wakers() const { return wakers_; }
+
+  // Takes a prefix and returns its length.
+  std::size_t push(Packets packets, Writer& writer);
+  std::size_t pop(Packets room, Reader& reader);
+
+  void close_writer();
+  // Once true, an empty pop means that the ring is drained for good.
+  [[nodiscard]] bool closed() const {
+    // Acquire: pairs with the release in close_writer, so every push is visible.
+    return open_writers_.load(std::memory_order_acquire) == 0;
+  }
+
+  [[nodiscard]] std::size_t capacity() const { return capacity_; }
+  [[nodiscard]] Stats stats() const;
+
+ private:
+#ifdef RINGPIPE_PEER_RING
+  using Spsc = PeerRing;  // a benchmark's build, to compare with
+#else
+  using Spsc = lfq::SpscRing<Packet*>;
+#endif
+  using Ring = std::variant<Spsc, lfq::MpmcRing<Packet*>>;
+
+  std::size_t push_chains(Packets packets);
+  std::size_t push_plain(Packets packets) {
+    return std::visit([&](auto& ring) { return ring.push_burst(packets); }, ring_);
+  }
+  [[nodiscard]] std::size_t size() const {
+    return std::visit([](const auto& ring) { return ring.size(); }, ring_);
+  }
+
+  Ring ring_;
+  std::size_t capacity_;
+  std::atomic<std::int64_t> extra_segments_{0};
+  std::atomic<std::size_t> open_writers_{0};
+  std::deque<Writer> writers_;
+  std::deque<Reader> readers_;
+  std::vector<Waker*> wakers_;
+};
+
+// A stage's end of a link that it writes. Packets gather here, and go in a burst at a time.
+class Outlet {
+ public:
+  // `own` is the waker of the stage's lcore, which needs no waking.
+  Outlet(Link& link, config::WhenFull when_full, const Waker& own, Blame blame = {})
+      : link_(link),
+        writer_(link.add_writer()),
+        waits_(when_full == config::WhenFull::wait),
+        own_(own),
+        blame_(blame) {}
+
+  // The most that may be added between flushes.
+  void reserve(std::size_t count) { gathered_.resize(std::max(count, gathered_.size())); }
+
+  void add(Packet* packet) { gathered_[end_++] = packet; }
+  void add(Packets packets) {
+    std::copy(packets.begin(), packets.end(), &gathered_[end_]);
+    end_ += packets.size();
+  }
+
+  // Returns how many left. With `when_full: wait` some may stay, and then none may be added.
+  std::size_t flush(Ledger& ledger);
+  [[nodiscard]] bool empty() const { return end_ == 0; }
+  void abandon(Ledger& ledger);
+  void close() { link_.close_writer(); }
+
+ private:
+  Packets pending() { return Packets{gathered_}.subspan(begin_, end_ - begin_); }
+
+  Link& link_;
+  Link::Writer& writer_;
+  bool waits_;
+  const Waker& own_;
+  Blame blame_;
+  std::vector<Packet*> gathered_ = std::vector<Packet*>(burst_size);
+  std::size_t begin_ = 0;
+  std::size_t end_ = 0;
+};
+
+}  // namespace ringpipe

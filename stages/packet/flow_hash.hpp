@@ -1,0 +1,43 @@
+// Hashes that are the same in both directions of a flow. Nodes that share sensors rely on getting
+// the same values as each other, so no release may change them.
+#pragma once
+
+#include <string_view>
+
+#include "stages/packet/headers.hpp"
+
+namespace ringpipe {
+
+// The SplitMix64 finaliser: a bijection in which every input bit reaches every output bit.
+constexpr std::uint64_t mix(std::uint64_t value) {
+  value = (value ^ (value >> 30)) * 0xbf58476d1ce4e5b9;
+  value = (value ^ (value >> 27)) * 0x94d049bb133111eb;
+  return value ^ (value >> 31);
+}
+
+inline std::uint64_t hash_endpoint(const config::Address& address, std::uint64_t port) {
+  const std::uint64_t tail = load<std::uint64_t>(&address[8]) * 0x9e3779b97f4a7c15;
+  return mix(load<std::uint64_t>(address.data()) + std::rotl(tail, 29) + port * 0xd6e8feb86659fd93);
+}
+
+inline std::uint64_t hash_addresses(const Flow& flow) {
+  return mix(hash_endpoint(flow.src, 0) + hash_endpoint(flow.dst, 0));
+}
+
+inline std::uint64_t hash_flow(const Flow& flow) {
+  return mix(hash_endpoint(flow.src, flow.src_port.value()) +
+             hash_endpoint(flow.dst, flow.dst_port.value()) + flow.proto);
+}
+
+constexpr std::uint64_t hash_name(std::string_view name) {
+  std::uint64_t hash = name.size();
+  for (const char letter : name) hash = mix(hash + static_cast<std::uint8_t>(letter));
+  return hash;
+}
+
+// A hash scaled to [0, count), without a division.
+constexpr std::size_t scale_hash(std::uint64_t hash, std::size_t count) {
+  return (hash >> 32) * count >> 32;
+}
+
+}  // namespace ringpipe

@@ -1,0 +1,58 @@
+// Gives each later fragment the ports and inner headers of its datagram's first, so that rules and
+// balancing treat them alike. Nothing is reassembled, and no packet is changed or dropped.
+#pragma once
+
+#include <vector>
+
+#include "stages/packet/packet.hpp"
+
+namespace ringpipe {
+
+class FragmentTable {
+ public:
+  static constexpr std::size_t most_waiting = Burst::capacity - burst_size;
+  static constexpr std::size_t most_waiting_segments = 2 * most_waiting;
+  static constexpr Time longest_wait = 100 * millisecond;
+
+  // Completes the burst's fragments. If `may_wait`, one that has overtaken its first fragment
+  // leaves the burst, and rejoins the one in which that arrives or its time runs out.
+  void complete(Burst& burst, bool may_wait);
+  // Adds to the burst those that arrived before `cutoff`, as they are.
+  void release(Burst& burst, Time cutoff);
+
+  [[nodiscard]] std::size_t waiting() const { return waiting_.size(); }
+
+ private:
+  struct Datagram {
+    Fragment first{};
+    Headers headers{};
+    Time seen = 0;
+    std::uint32_t bytes = 0;
+    std::uint32_t length = 0;  // known once the last fragment has come
+  };
+  struct Waiting {
+    Packet* packet;
+    Headers headers;
+  };
+  static constexpr std::size_t ways = 4;
+  static constexpr std::size_t sets = 2048;
+
+  std::span<Datagram> set_of(const Fragment& fragment);
+  bool inherit_first(Headers& headers, Time now);
+  bool remember(const Headers& headers, Time now);
+  void admit(Packet* packet, const Headers& headers, Burst& burst);
+  void release_oldest(Burst& burst);
+
+  std::vector<Datagram> datagrams_ = std::vector<Datagram>(sets * ways);
+  std::vector<Waiting> waiting_ = reserved();
+  std::vector<Waiting> arrivals_ = reserved();
+  std::size_t waiting_segments_ = 0;
+
+  static std::vector<Waiting> reserved() {
+    std::vector<Waiting> room;
+    room.reserve(most_waiting);
+    return room;
+  }
+};
+
+}  // namespace ringpipe

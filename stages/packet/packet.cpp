@@ -1,0 +1,114 @@
+#include "stages/packet/packet.hpp"
+
+#include <algorithm>
+
+namespace ringpipe {
+
+void free_packets(Packets packets) {
+  // Most are single, unshared and from one pool: those go back with one call.
+  std::size_t plain = 0;
+  rte_mempool* const pool = packets.empty() ? nullptr : packets.front()->pool;
+  for (Packet* const packet : packets) {
+    if (packet->nb_segs == 1 && rte_mbuf_refcnt_read(packet) == 1 && RTE_MBUF_DIRECT(packet) &&
+        packet->pool == pool) [[likely]] {
+      packets[plain++] = packet;
+    } else {
+      rte_pktmbuf_free(packet);
+    }
+  }
+  if (plain != 0) rte_mempool_put_bulk(pool, reinterpret_cast<void**>(packets.data()), plain);
+}
+
+bool append(Packet* packet, Bytes bytes) {
+  for (Packet* last = rte_pktmbuf_lastseg(packet); !bytes.empty();) {
+    if (rte_pktmbuf_tailroom(last) == 0) {
+      last->next = rte_pktmbuf_alloc(packet->pool);
+      if (last->next == nullptr) return false;
+      last = last->next;
+      ++packet->nb_segs;
+    }
+    const std::size_t count = std::min<std::size_t>(bytes.size(), rte_pktmbuf_tailroom(last));
+    std::memcpy(data(last) + last->data_len, bytes.data(), count);
+    last->data_len += count;
+    packet->pkt_len += count;
+    bytes = bytes.subspan(count);
+  }
+  return true;
+}
+
+Packet* make_packet(rte_mempool* pool, Bytes front, Bytes rest) {
+  Packet* const packet = rte_pktmbuf_alloc(pool);
+  if (packet == nullptr || (append(packet, front) && append(packet, rest))) return packet;
+  rte_pktmbuf_free(packet);
+  return nullptr;
+}
+
+void copy_bytes(const Packet* packet, std::size_t length, std::uint8_t* destination) {
+  for (; length != 0; packet = packet->next) {
+    const std::size_t count = std::min<std::size_t>(length, packet->data_len);
+    std::memcpy(destination, data(packet), count);
+    destination += count;
+    length -= count;
+  }
+}
+
+void inherit(Packet* made, Packet* original) {
+  meta(made) = meta(original);
+  made->port = original->port;
+  made->ol_flags = original->ol_flags & (has_offload | is_timed);
+}
+
+namespace {
+
+Packet* rewritten_copy(Packet* packet, Bytes front, std::size_t from, std::size_t to) {
+  Packet* const made = make_packet(packet->pool, front);
+  if (made == nullptr) return nullptr;
+  std::size_t start = 0;
+  for (const Packet* part = packet; start < to; start += part->data_len, part = part->next) {
+    const std::size_t low = std::max(from, start);
+    const std::size_t high = std::min(to, start + part->data_len);
+    if (low < high && !append(made, {data(part) + (low - start), high - low})) {
+      rte_pktmbuf_free(made);
+      return nullptr;
+    }
+  }
+  inherit(made, packet);
+  return made;
+}
+
+}  // namespace
+
+bool rewrite(Packet*& packet, Bytes front, std::size_t from, std::size_t to) {
+  const std::size_t trimmed = packet->pkt_len - to;
+  if (rte_mbuf_refcnt_read(packet) == 1 && RTE_MBUF_DIRECT(packet) && from < packet->data_len &&
+      front.size() <= packet->data_off + from && (trimmed == 0 || packet->nb_segs == 1)) {
+    packet->data_off = packet->data_off + from - front.size();
+    packet->data_len = packet->data_len + front.size() - from - trimmed;
+    packet->pkt_len = front.size() + to - from;
+    std::copy(front.begin(), front.end(), data(packet));
+  } else {
+    Packet* const made = rewritten_copy(packet, front, from, to);
+    if (made == nullptr) return false;
+    rte_pktmbuf_free(packet);
+    packet = made;
+  }
+  if ((packet->ol_flags & has_offload) != 0) {
+    std::uint32_t& tail = meta(packet).offload.checksum_tail;
+    tail -= std::min<std::size_t>(tail, trimmed);
+  }
+  return true;
+}
+
+MutableBytes Flattener::copy(const Packet* packet) {
+  const std::size_t length = std::min<std::size_t>(packet->pkt_len, buffer_.size());
+  copy_bytes(packet, length, buffer_.data());
+  return {buffer_.data(), length};
+}
+
+void Flattener::parse_rest(Packet* packet, Headers& headers) {
+  parse_deep(first_segment(packet), wire_length(packet), headers);
+  if (headers.ran_out && packet->nb_segs > 1)
+    parse_deep(copy(packet), wire_length(packet), headers);
+}
+
+}  // namespace ringpipe

@@ -1,0 +1,108 @@
+// A packet is an rte_mbuf, or a chain of them, with Meta in its private area.
+#pragma once
+
+#include <array>
+#include <span>
+#include <vector>
+
+#include <rte_mbuf.h>
+
+#include "stages/clock.hpp"
+#include "stages/packet/parser.hpp"
+
+namespace ringpipe {
+
+using Packet = rte_mbuf;
+using Packets = std::span<Packet*>;
+
+inline constexpr std::size_t burst_size = 64;
+inline constexpr std::size_t segment_size = RTE_MBUF_DEFAULT_DATAROOM;
+// A source ends its burst once the chains in it have this many segments.
+inline constexpr std::size_t segments_per_burst = 512;
+
+// Work that the sending kernel left for a NIC to do.
+struct Offload {
+  std::uint32_t
+      checksum_tail;  // how many final bytes the checksum covers, or 0; edits keep it true
+  std::uint16_t checksum_offset;
+  std::uint16_t payload_size;  // of each packet that this one stands for, or 0
+  std::uint8_t kind;           // virtio's gso_type
+};
+
+struct Meta {
+  Time time;
+  std::uint32_t cut;          // bytes on the wire that are not here
+  Offload offload;            // if has_offload is set
+  std::uint64_t received_at;  // in CPU cycles, if is_timed is set
+};
+
+// Bits of ol_flags, so that a packet with neither costs no look at its Meta.
+inline constexpr std::uint64_t has_offload = RTE_MBUF_F_LAST_FREE;
+inline constexpr std::uint64_t is_timed = RTE_MBUF_F_LAST_FREE >> 1;
+
+inline Meta& meta(Packet* packet) { return *static_cast<Meta*>(rte_mbuf_to_priv(packet)); }
+inline std::uint8_t* data(const Packet* packet) { return rte_pktmbuf_mtod(packet, std::uint8_t*); }
+inline Bytes first_segment(const Packet* packet) { return {data(packet), packet->data_len}; }
+inline std::size_t wire_length(Packet* packet) {
+  return std::size_t{packet->pkt_len} + meta(packet).cut;
+}
+
+inline void stamp(Packet* packet, Time time, std::size_t cut = 0) {
+  meta(packet).time = time;
+  meta(packet).cut = static_cast<std::uint32_t>(cut);
+}
+
+inline std::uint64_t total_bytes(Packets packets) {
+  std::uint64_t bytes = 0;
+  for (const Packet* packet : packets) bytes += packet->pkt_len;
+  return bytes;
+}
+
+void free_packets(Packets packets);
+
+// Adds bytes at the end, in further segments as needed. False if the pool runs out.
+bool append(Packet* packet, Bytes bytes);
+
+// `front` and then `rest`, or null if the pool runs out.
+Packet* make_packet(rte_mempool* pool, Bytes front, Bytes rest = {});
+
+// Copies out the first `length` bytes.
+void copy_bytes(const Packet* packet, std::size_t length, std::uint8_t* destination);
+
+// Gives `made` the time, port and other particulars of `original`.
+void inherit(Packet* made, Packet* original);
+
+// Every edit: makes `packet` into `front` followed by its own bytes [from, to). It works in place
+// unless the packet is shared, so no other copy sees the change. If the pool runs out it returns
+// false and changes nothing.
+bool rewrite(Packet*& packet, Bytes front, std::size_t from, std::size_t to);
+
+// Shows a chain as one run of bytes. A view lasts until the next.
+class Flattener {
+ public:
+  Bytes view(const Packet* packet) {
+    return packet->nb_segs == 1 ? first_segment(packet) : Bytes{copy(packet)};
+  }
+  MutableBytes copy(const Packet* packet);
+
+  [[gnu::always_inline]] void parse(Packet* packet, Headers& headers) {
+    if (!parse_plain(first_segment(packet), headers)) parse_rest(packet, headers);
+  }
+
+ private:
+  void parse_rest(Packet* packet, Headers& headers);
+
+  std::vector<std::uint8_t> buffer_ = std::vector<std::uint8_t>(max_frame_size);
+};
+
+// Packets on their way through a parse stage, with their headers.
+struct Burst {
+  // Fragments that have waited rejoin a burst, so it has room for more than arrive.
+  static constexpr std::size_t capacity = 5 * burst_size;
+
+  std::size_t size = 0;
+  std::array<Packet*, capacity> packets{};
+  std::array<Headers, capacity> headers{};
+};
+
+}  // namespace ringpipe

@@ -1,0 +1,45 @@
+// Does what a NIC would for a frame that the kernel left unfinished: fills in its checksum, or cuts
+// it into the packets that it stands for. Needs nothing of DPDK.
+#pragma once
+
+#include <optional>
+
+#include "stages/packet/parser.hpp"
+
+namespace ringpipe {
+
+// Completes the checksum at `start + offset`, which covers the frame from `start`.
+void finish_checksum(MutableBytes frame, std::size_t start, std::size_t offset);
+
+class Segmenter {
+ public:
+  struct Segment {
+    Bytes headers;
+    Bytes payload;
+  };
+
+  // `transport` is where the TCP or UDP header is, or 0 for the innermost. None if there is no such
+  // header. The frame is edited, and must outlive the result.
+  static std::optional<Segmenter> of(MutableBytes frame, std::size_t transport,
+                                     std::size_t payload_size);
+
+  [[nodiscard]] std::size_t remaining() const { return count_ - index_; }
+  // Valid until the next call.
+  Segment next();
+
+ private:
+  void fix_transport(std::size_t step, Bytes payload);
+  void fix_layer(std::size_t step, Bytes payload);
+  [[nodiscard]] Checksum sum_from(std::size_t offset, Bytes payload) const;
+
+  Bytes frame_;
+  Trace trace_;
+  std::size_t transport_step_ = 0;
+  std::size_t header_size_ = 0;
+  std::size_t payload_size_ = 0;
+  std::size_t count_ = 0;
+  std::size_t index_ = 0;
+  std::array<std::uint8_t, 1024> headers_{};
+};
+
+}  // namespace ringpipe

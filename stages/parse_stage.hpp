@@ -1,0 +1,54 @@
+// Reads each packet's headers, applies the rules, and hands it to its outputs' rings.
+#pragma once
+
+#include <memory>
+
+#include "stages/inlet.hpp"
+#include "stages/packet/fragment_table.hpp"
+#include "stages/rules/router.hpp"
+#include "stages/stage.hpp"
+
+namespace ringpipe {
+
+class ParseStage final : public Stage {
+ public:
+  struct Setting {
+    std::size_t index;  // among the parse stages
+    bool live;          // packet times are arrival times
+    bool offloads;      // an input may deliver unfinished frames
+    bool holds_fragments;
+    const std::atomic<config::PortSet>& links_down;
+  };
+
+  ParseStage(Taps& taps, Link& input, const Setting& setting);
+
+  void add_outlet(config::PortId port, Outlet outlet) {
+    router_.add_outlet(port, std::move(outlet));
+  }
+  // Takes effect from the next burst. Returns the table that it replaces.
+  std::shared_ptr<const RuleTable> swap_rules(std::shared_ptr<const RuleTable> rules);
+
+  std::size_t poll() override;
+  void prepare(Wait& wait) override;
+  void abandon() override;
+
+  [[nodiscard]] bool has_backlog() const { return input_.has_backlog() && !router_.blocked(); }
+  [[nodiscard]] std::uint64_t parsed(std::size_t content) const { return parsed_[content].get(); }
+
+ private:
+  bool parse_headers();
+  void release_overdue_fragments();
+
+  Inlet input_;
+  Setting setting_;
+  std::size_t burst_limit_;
+  std::shared_ptr<const RuleTable> rules_;
+  Router router_;
+  FragmentTable fragments_;
+  Time idle_since_ = 0;
+  Flattener flattener_;
+  std::array<Counter, content_names.size()> parsed_;
+  Burst burst_;
+};
+
+}  // namespace ringpipe

@@ -1,0 +1,42 @@
+// A DPDK device, configured and running.
+#pragma once
+
+#include <cstdint>
+#include <string>
+
+struct rte_mempool;
+
+namespace ringpipe {
+
+class Ethdev {
+ public:
+  struct Settings {
+    std::string name;  // as the EAL knows it
+    unsigned queues = 1;
+    std::uint16_t descriptors = 1024;
+    std::uint16_t mtu = 0;  // 0: jumbo frames on a NIC that can, else the device's own
+    bool is_pci = false;
+  };
+
+  // Throws std::runtime_error.
+  Ethdev(const Settings& settings, rte_mempool* pool);
+  Ethdev(const Ethdev&) = delete;
+  Ethdev& operator=(const Ethdev&) = delete;
+  // Closes the device, which gives back every buffer that it holds.
+  ~Ethdev();
+
+  [[nodiscard]] std::uint16_t id() const { return id_; }
+  [[nodiscard]] std::size_t largest_frame() const { return largest_frame_; }
+  [[nodiscard]] std::size_t most_segments() const { return most_segments_; }
+  [[nodiscard]] bool link_is_up() const;
+  [[nodiscard]] std::uint64_t missed() const;
+
+ private:
+  void configure(const Settings& settings, rte_mempool* pool);
+
+  std::uint16_t id_ = 0;
+  std::size_t largest_frame_ = 0;
+  std::size_t most_segments_ = 1;
+};
+
+}  // namespace ringpipe

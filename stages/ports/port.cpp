@@ -1,0 +1,28 @@
+#include "stages/ports/port.hpp"
+
+#include "stages/log.hpp"
+
+namespace ringpipe {
+
+void Port::fail(const std::string& message, bool for_good) {
+  log::error("{}: {}", describe(context_.config), message);
+  failed_ = true;
+  if (for_good) beyond_repair_ = true;
+}
+
+void Port::set_link(bool up) {
+  if (up_.exchange(up) == up) return;
+  log::write(up ? log::Level::info : log::Level::warning,
+             describe(context_.config) + (up ? ": link is up" : ": link is down"));
+}
+
+Port::Stats Port::total(const std::deque<QueueTraffic>& queues) {
+  Stats sum;
+  for (const Traffic& queue : queues) {
+    sum.packets += queue.packets.get();
+    sum.bytes += queue.bytes.get();
+  }
+  return sum;
+}
+
+}  // namespace ringpipe

@@ -1,0 +1,123 @@
+// A port is where packets enter or leave. The control thread owns it; its sources and sinks, one
+// for each queue, belong to lcores.
+#pragma once
+
+#include <atomic>
+#include <deque>
+#include <memory>
+
+#include "config/loader.hpp"
+#include "stages/inlet.hpp"
+#include "stages/ledger.hpp"
+#include "stages/waker.hpp"
+
+namespace ringpipe {
+
+class Source {
+ public:
+  virtual ~Source() = default;
+
+  // Fills a prefix of `room` with packets that have their port and time, and are counted.
+  virtual std::size_t receive(Packets room, Ledger& ledger) = 0;
+  virtual void prepare(Wait& wait) = 0;
+  // Takes over `other` if their packets are better read as one stream.
+  virtual bool absorb(Source& /*other*/) { return false; }
+
+  [[nodiscard]] bool ended() const { return ended_; }
+
+ protected:
+  bool ended_ = false;
+};
+
+class Sink {
+ public:
+  virtual ~Sink() = default;
+
+  // Takes a prefix of `packets`, which have `bytes` in all, and returns its length. It counts each
+  // as sent or dropped, now or later.
+  virtual std::size_t send(Packets packets, std::uint64_t bytes, Ledger& ledger) = 0;
+  // Called when there is nothing to send. After the `last` packet, true once all have left.
+  virtual bool flush(bool /*last*/) { return true; }
+  virtual void prepare(Wait& /*wait*/) {}
+  [[nodiscard]] virtual Finish finishing() const { return Finish::everything; }
+};
+
+struct PortContext {
+  const config::Port& config;
+  config::PortId id;
+  rte_mempool* pool;
+  bool live;   // some input of the run is not a file
+  bool waits;  // when_full: wait
+  std::function<bool()> inputs_failed;
+};
+
+class Port {
+ public:
+  struct Stats {
+    std::uint64_t packets = 0, bytes = 0;
+  };
+
+  explicit Port(PortContext context) : context_(std::move(context)) {}
+  Port(const Port&) = delete;
+  Port& operator=(const Port&) = delete;
+  virtual ~Port() = default;
+
+  virtual std::unique_ptr<Source> source(unsigned /*queue*/) { return nullptr; }
+  virtual std::unique_ptr<Sink> sink(unsigned /*lane*/) { return nullptr; }
+
+  // Once nothing else can fail, and before any packet moves: only now may files change.
+  virtual void start() {}
+  // Twenty times a second, to follow the link and the device's counters.
+  virtual void maintain() {}
+  // Once the lcores have stopped. Afterwards the port holds no packet.
+  virtual void stop() {}
+
+  // The rest is for any thread.
+  [[nodiscard]] Stats received() const { return total(received_); }
+  [[nodiscard]] Stats sent() const { return total(sent_); }
+  [[nodiscard]] std::uint64_t missed() const { return missed_.get(); }
+  // Packets that a sink took and then could not send.
+  [[nodiscard]] std::uint64_t lost(std::size_t reason) const { return lost_[reason].get(); }
+  [[nodiscard]] bool is_read() const { return context_.config.is_read; }
+  [[nodiscard]] bool is_up() const { return up_; }
+  [[nodiscard]] bool has_failed() const { return failed_; }
+  [[nodiscard]] bool is_beyond_repair() const { return beyond_repair_; }
+  [[nodiscard]] virtual double progress() const { return 0; }
+  [[nodiscard]] virtual bool delivers_offloads() const { return false; }
+
+  // Logs the error, and makes the run end with status 1.
+  void fail(const std::string& message, bool for_good);
+
+ protected:
+  struct alignas(128) QueueTraffic : Traffic {};
+
+  Traffic& new_received_counter() { return received_.emplace_back(); }
+  Traffic& new_sent_counter() { return sent_.emplace_back(); }
+  void set_link(bool up);
+
+  PortContext context_;
+  Counter missed_;
+  std::array<Counter, drop_reason_names.size()> lost_;
+
+ private:
+  static Stats total(const std::deque<QueueTraffic>& queues);
+
+  std::deque<QueueTraffic> received_, sent_;
+  std::atomic<bool> up_{true};
+  std::atomic<bool> failed_{false};
+  std::atomic<bool> beyond_repair_{false};
+};
+
+// Each kind of port defines one of these, and stages/registry.cpp lists it.
+struct PortKind {
+  config::Vocabulary::PortKind syntax;
+  // Throws std::runtime_error with the cause.
+  std::unique_ptr<Port> (*open)(const PortContext& context);
+};
+
+template <typename Kind>
+std::unique_ptr<Port> open_as(const PortContext& context) {
+  return std::make_unique<Kind>(context);
+}
+
+}  // namespace ringpipe

@@ -1,0 +1,161 @@
+// `write`: a capture file or pipe.
+#include "config/text.hpp"
+#include "stages/capture/writer.hpp"
+#include "stages/ports/port.hpp"
+
+namespace ringpipe {
+namespace {
+
+using capture::Chunk;
+using capture::Format;
+
+struct Settings {
+  Format format = Format::pcap;
+  capture::Rotation rotation;
+};
+
+class WritePort final : public Port {
+ public:
+  explicit WritePort(const PortContext& context)
+      : Port(context),
+        settings_(std::any_cast<const Settings&>(context.config.settings)),
+        sent_(new_sent_counter()),
+        file_(context.config.target, settings_.rotation, context.live) {}
+
+  std::unique_ptr<Sink> sink(unsigned /*lane*/) override {
+    return std::make_unique<FileSink>(*this);
+  }
+
+  void start() override {
+    const capture::Writer::Reports reports{
+        sent_,
+        [this](std::size_t count, DropReason reason) {
+          lost_[static_cast<std::size_t>(reason)].add(count);
+        },
+        [this](const std::string& message, bool for_good) { fail(message, for_good); }};
+    writer_ = std::make_unique<capture::Writer>(file_, settings_.format, context_.config.name,
+                                                context_.live, reports);
+  }
+
+  void stop() override {
+    if (writer_) writer_->stop();
+    if (chunk_) lost_[static_cast<std::size_t>(DropReason::shutdown)].add(chunk_->packets);
+    chunk_.reset();
+  }
+
+ private:
+  // How long packets gather before they are written, when traffic is light.
+  static constexpr Time longest_delay = 100 * millisecond;
+
+  class FileSink final : public Sink {
+   public:
+    explicit FileSink(WritePort& port) : port_(port) {}
+
+    std::size_t send(Packets packets, std::uint64_t /*bytes*/, Ledger& /*ledger*/) override {
+      std::size_t count = 0;
+      while (count < packets.size() && port_.add(packets[count])) ++count;
+      free_packets(packets.first(count));
+      port_.submit_if_old();
+      return count;
+    }
+
+    bool flush(bool last) override {
+      if (!last) {
+        port_.submit_if_old();
+        return false;
+      }
+      if (port_.chunk_) port_.writer_->submit(std::move(port_.chunk_));
+      if (!std::exchange(closed_, true)) port_.writer_->finish(!port_.context_.inputs_failed());
+      return port_.writer_->finished();
+    }
+
+    void prepare(Wait& wait) override {
+      if (port_.chunk_) wait.at_most(longest_delay / 4);
+    }
+
+   private:
+    WritePort& port_;
+    bool closed_ = false;
+  };
+
+  bool add(Packet* packet) {
+    const capture::PacketRecord record{meta(packet).time, packet->pkt_len, wire_length(packet)};
+    const std::size_t size = record_size(settings_.format, record);
+    if (chunk_ && chunk_->size + size > Chunk::capacity) writer_->submit(std::move(chunk_));
+    if (!chunk_) {
+      chunk_ = writer_->empty_chunk();
+      if (!chunk_) return false;
+      chunk_started_ = read_clock(CLOCK_MONOTONIC_COARSE);
+    }
+    copy_bytes(packet, record.length,
+               write_record(settings_.format, record, &chunk_->bytes[chunk_->size]));
+    chunk_->size += size;
+    chunk_->packet_bytes += record.length;
+    ++chunk_->packets;
+    return true;
+  }
+
+  void submit_if_old() {
+    if (chunk_ && read_clock(CLOCK_MONOTONIC_COARSE) - chunk_started_ >= longest_delay) {
+      writer_->submit(std::move(chunk_));
+    }
+  }
+
+  const Settings& settings_;
+  Traffic& sent_;
+  capture::OutputFile file_;
+  std::unique_ptr<capture::Writer> writer_;
+  std::unique_ptr<Chunk> chunk_;
+  Time chunk_started_ = 0;
+};
+
+capture::Rotation read_rotation(const config::Value& map) {
+  using config::Value;
+  capture::Rotation rotation;
+  const auto read_size = [&](const Value& size) {
+    const std::vector<config::Unit> units{{"", 1},          {"b", 1},        {"kb", 1e3},
+                                          {"mb", 1e6},      {"gb", 1e9},     {"kib", 1 << 10},
+                                          {"mib", 1 << 20}, {"gib", 1 << 30}};
+    const double bytes = size.quantity(units, "a size, like 100MB or 1GiB").first;
+    rotation.size = std::max<std::uint64_t>(1, static_cast<std::uint64_t>(bytes));
+  };
+  const bool keys_known = map.fields(
+      "\"rotate\"",
+      {{"size", read_size},
+       {"seconds",
+        [&](const Value& age) { rotation.age = age.integer(1, 1'000'000'000) * second; }},
+       {"keep", [&](const Value& keep) { keep.read_into(rotation.keep, 1, 1'000'000); }}});
+  if (keys_known && !map.has("size") && !map.has("seconds")) {
+    map.fail(R"("rotate" needs "size" or "seconds")");
+  }
+  return rotation;
+}
+
+void read_settings(const config::Value& map, config::Port& port) {
+  using config::Value;
+  Settings settings;
+  const auto read_path = [&](const Value& path) {
+    port.target = path.path();
+    const std::string name = config::lower_case(port.target);
+    if (name.ends_with(".gz"))
+      path.fail("a write port does not compress; write to \"-\" and pipe it to gzip");
+    if (name.ends_with(".pcapng")) settings.format = Format::pcapng;
+  };
+  const auto read_format = [&](const Value& format) {
+    settings.format = static_cast<Format>(format.choice({"pcap", "pcapng"}));
+  };
+  port.role = config::Port::Role::sink;
+  port.is_file = true;
+  map.fields(describe(port),
+             {{"write", read_path},
+              {"format", read_format},
+              {"rotate", [&](const Value& rotate) { settings.rotation = read_rotation(rotate); }}});
+  port.removes_rotated_files = settings.rotation.keep != 0;
+  port.settings = settings;
+}
+
+}  // namespace
+
+extern const PortKind write_port{{"write", read_settings}, open_as<WritePort>};
+
+}  // namespace ringpipe

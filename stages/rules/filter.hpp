@@ -1,0 +1,23 @@
+// An expression in tcpdump's language. libpcap compiles and runs it: DPDK's own converter gives
+// wrong answers.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "stages/packet/bytes.hpp"
+
+namespace ringpipe {
+
+class Filter {
+ public:
+  // Throws std::invalid_argument with libpcap's message.
+  explicit Filter(const std::string& expression);
+
+  [[nodiscard]] bool accepts(Bytes packet, std::size_t wire_length) const;
+
+ private:
+  std::vector<std::uint64_t> instructions_;  // struct bpf_insn, whose header clashes with Linux's
+};
+
+}  // namespace ringpipe

@@ -1,0 +1,86 @@
+#include "stages/rules/rule_index.hpp"
+
+#include <algorithm>
+#include <stdexcept>
+
+namespace ringpipe {
+namespace {
+
+// Up to here, trying each rule is faster than a trie.
+constexpr std::size_t few_rules = 2;
+
+}  // namespace
+
+void RuleIndex::add(Expansions rule) {
+  for (std::size_t i = 0; i < families_.size(); ++i) {
+    PerFamily& family = families_[i];
+    for (acl::Entry& entry : rule[i].entries) {
+      if (family.otherwise != unknown) break;
+      if (entry.empty()) {
+        family.otherwise = size_;
+        break;
+      }
+      for (const acl::Condition& condition : entry) {
+        needs_keys_ = needs_keys_ || condition.offset >= sizeof(Flow);
+        reads_tags_ = reads_tags_ || (condition.offset >= offsetof(acl::Key, vlans) &&
+                                      condition.offset <= offsetof(acl::Key, vni));
+      }
+      family.entries.push_back({std::move(entry), size_});
+    }
+  }
+  ++size_;
+}
+
+void RuleIndex::build() {
+  built_ = size_ > few_rules;
+  for (PerFamily& family : families_) {
+    family.otherwise = std::min(family.otherwise, size_);
+    if (built_ && !family.entries.empty()) build_tries(family.entries, family);
+    family.entries = {};
+  }
+}
+
+void RuleIndex::build_tries(std::span<const acl::NumberedEntry> entries, PerFamily& family) {
+  if (std::unique_ptr<acl::Trie> trie = acl::Trie::build(entries)) {
+    return family.tries.push_back(std::move(trie));
+  }
+  if (entries.size() == 1) throw std::runtime_error("no memory is left for the rules");
+  build_tries(entries.first(entries.size() / 2), family);
+  build_tries(entries.subspan(entries.size() / 2), family);
+}
+
+void RuleIndex::search(const Burst& burst, Scratch& scratch, std::uint32_t* positions) const {
+  if (!built_) {
+    std::fill_n(positions, burst.size, unknown);
+    return;
+  }
+  std::array<std::size_t, 3> counts{};
+  for (std::size_t i = 0; i < burst.size; ++i) {
+    const Headers& headers = burst.headers[i];
+    const void* key = &headers.outer;
+    if (needs_keys_) {
+      key = &scratch.keys[i];
+      if (!fill_key(scratch.keys[i], headers, burst.packets[i]->port) && reads_tags_) {
+        positions[i] = unknown;
+        continue;
+      }
+    }
+    const auto family = static_cast<std::size_t>(headers.outer.family);
+    const std::size_t slot = counts[family]++;
+    positions[i] = families_[family].otherwise;
+    scratch.pointers[family][slot] = static_cast<const std::uint8_t*>(key);
+    scratch.packets[family][slot] = i;
+  }
+  for (std::size_t family = 0; family < families_.size(); ++family) {
+    if (counts[family] == 0) continue;
+    for (const auto& trie : families_[family].tries) {
+      trie->classify(scratch.pointers[family].data(), scratch.results.data(), counts[family]);
+      for (std::size_t slot = 0; slot < counts[family]; ++slot) {
+        std::uint32_t& position = positions[scratch.packets[family][slot]];
+        position = std::min(position, scratch.results[slot] - 1);  // no match wraps to the largest
+      }
+    }
+  }
+}
+
+}  // namespace ringpipe

@@ -1,0 +1,201 @@
+#include "stages/rules/rule_table.hpp"
+
+#include <algorithm>
+#include <numeric>
+#include <set>
+
+#include <fmt/core.h>
+
+#include "stages/registry.hpp"
+
+namespace ringpipe {
+namespace {
+
+// A rule that would need more is indexed by its cheaper keys, and checked.
+constexpr std::size_t most_entries_per_rule = 512;
+constexpr std::size_t most_entries = 60'000;
+constexpr std::size_t most_balance_tables = 64;
+
+bool reads_beyond_first_header(const config::Match& match) {
+  const config::FlowMatch& outer = match.outer;
+  return !outer.src_port.empty() || !outer.dst_port.empty() || !outer.port.empty() ||
+         !outer.proto.empty() || !match.inner.empty() || !match.vni.empty() || match.tunnels != 0;
+}
+
+}  // namespace
+
+class RuleTable::Compiler {
+ public:
+  Compiler(const config::Config& config, std::size_t parse_stages, SharedState& state)
+      : config_(config), parse_stages_(parse_stages), state_(state) {}
+
+  Rule compile(const config::Rule& source) {
+    Rule rule{.continues = source.continues, .name = source.name, .matcher = {source, sets_}};
+    rule.shared_counters = state_.get<RuleCounters>("rule " + source.name, parse_stages_);
+    rule.counters = rule.shared_counters->data();
+    if (!source.filter.empty())
+      rule.filter = state_.get<Filter>("filter " + source.filter, source.filter);
+    rule.fate = source.drop ? Rule::Fate::drop : Rule::Fate::none;
+    for (const config::PortId port : source.forward) {
+      rule.fate = Rule::Fate::forward;
+      rule.outputs |= config::port_bit(port);
+    }
+    if (source.balance) add_balancer(*source.balance, rule);
+    add_actions(source, rule);
+    return rule;
+  }
+
+ private:
+  void add_balancer(const config::Balance& balance, Rule& rule) {
+    std::vector<Balancer::Member> members;
+    std::string key = "balance";
+    for (const config::Balance::Member& member : balance.members) {
+      members.push_back(
+          {config_.ports[member.port].name, member.weight, static_cast<std::uint8_t>(member.port)});
+      key += fmt::format(" {}*{}", member.port, member.weight);
+      rule.outputs |= config::port_bit(member.port);
+    }
+    balancers_.insert(key);
+    rule.fate = Rule::Fate::balance;
+    rule.by_addresses = balance.by_addresses;
+    rule.balancer = state_.get<Balancer>(key, members, balancers_.size() <= most_balance_tables);
+  }
+
+  void add_actions(const config::Rule& source, Rule& rule) {
+    bool only_to_files = true;
+    for (std::size_t port = 0; port < config_.ports.size(); ++port) {
+      if ((rule.outputs & config::port_bit(port)) != 0 && !config_.ports[port].is_file)
+        only_to_files = false;
+    }
+    std::map<std::string, int> seen;
+    for (const config::Action& action : source.actions) {
+      const std::string identity =
+          fmt::format("{} {} {}", action.kind, seen[action.kind]++, source.name);
+      rule.actions.push_back(
+          build_action(action, {identity, state_, !config_.reads_only_files(), only_to_files}));
+    }
+    rule.has_actions = !rule.actions.empty();
+  }
+
+  const config::Config& config_;
+  std::size_t parse_stages_;
+  SharedState& state_;
+  Matcher::SetCache sets_;
+  std::set<std::string> balancers_;
+};
+
+RuleTable::RuleTable(const config::Config& config, std::size_t parse_stages, SharedState& state) {
+  state.forget_unused();
+  Compiler compiler{config, parse_stages, state};
+  rules_.reserve(config.rules.size() + 1);
+  most_copies_.fill(1);
+  for (const config::Rule& source : config.rules) {
+    const Rule& rule = rules_.emplace_back(compiler.compile(source));
+    most_hits_ += rule.continues ? 1 : 0;
+    for (std::size_t port = 0; rule.continues && port < config.ports.size(); ++port) {
+      most_copies_[port] += rule.outputs >> port & 1;
+    }
+    has_actions_ = has_actions_ || rule.has_actions;
+    needs_whole_flows_ =
+        needs_whole_flows_ || rule.balancer || reads_beyond_first_header(source.match);
+    for (const auto& action : rule.actions) {
+      needs_whole_flows_ = needs_whole_flows_ || action->traits().reads_flow;
+      needs_finished_packets_ = needs_finished_packets_ || action->traits().needs_finished_packets;
+    }
+  }
+  Rule& none = rules_.emplace_back();
+  none.shared_counters = std::make_shared<RuleCounters>(parse_stages);
+  none.counters = none.shared_counters->data();
+  for (std::size_t i = 0; i < rules_.size(); ++i) rules_[i].position = i;
+  index(config);
+}
+
+void RuleTable::index(const config::Config& config) {
+  config::PortSet inputs = 0;
+  for (std::size_t port = 0; port < config.ports.size(); ++port) {
+    if (config.ports[port].is_read) inputs |= config::port_bit(port);
+  }
+  std::size_t entries = 0;
+  for (Rule& rule : std::span{rules_}.first(config.rules.size())) {
+    config::Rule source = config.rules[rule.position];
+    if (source.from == inputs) {
+      source.from = 0;
+      rule.matcher.accept_every_port();
+    }
+    const std::size_t allowance = entries < most_entries ? most_entries_per_rule : 4;
+    RuleIndex::Expansions expansions;
+    bool exact = true;
+    for (const Family family : {Family::none, Family::ipv4, Family::ipv6}) {
+      acl::Expansion& expansion = expansions[static_cast<std::size_t>(family)];
+      expansion = acl::expand(source, family, allowance);
+      exact = exact && expansion.exact;
+      entries += expansion.entries.size();
+    }
+    const bool is_final = exact && !rule.continues && !rule.filter;
+    (is_final ? final_ : checked_).push_back(&rule);
+    (is_final ? final_index_ : checked_index_).add(std::move(expansions));
+    if (is_final && rule.matcher.matches_all()) break;
+  }
+  final_.push_back(&rules_.back());
+  checked_.push_back(&rules_.back());
+  final_index_.build();
+  checked_index_.build();
+}
+
+inline const Rule* RuleTable::final_rule(std::uint32_t position, const Headers& headers,
+                                         config::PortId port) const {
+  if (position != RuleIndex::unknown) return final_[position];
+  const Rule* const* rule = final_.data();
+  while (!(*rule)->matcher.matches(headers, port)) ++rule;
+  return *rule;
+}
+
+void RuleTable::classify(const Burst& burst, Scratch& scratch, Hits& hits) const {
+  const Rule** const rules = hits.rules.data();
+  if (final_.front()->matcher.matches_all()) {
+    std::fill_n(scratch.final.begin(), burst.size, 0);
+  } else {
+    final_index_.search(burst, scratch.index, scratch.final.data());
+  }
+  if (checked_.size() == 1) {
+    for (std::size_t i = 0; i < burst.size; ++i) {
+      rules[i] = final_rule(scratch.final[i], burst.headers[i], burst.packets[i]->port);
+    }
+    std::copy_n(burst.packets.begin(), burst.size, hits.packets.begin());
+    std::iota(hits.origins.begin(), hits.origins.begin() + static_cast<std::ptrdiff_t>(burst.size),
+              0);
+    hits.size = burst.size;
+    return;
+  }
+
+  checked_index_.search(burst, scratch.index, scratch.checked.data());
+  std::size_t count = 0;
+  for (std::size_t i = 0; i < burst.size; ++i) {
+    Packet* const packet = burst.packets[i];
+    const Headers& headers = burst.headers[i];
+    const auto hit = [&](const Rule* rule) {
+      rules[count] = rule;
+      hits.packets[count] = packet;
+      hits.origins[count++] = i;
+    };
+    const Rule* last = final_rule(scratch.final[i], headers, packet->port);
+    const std::size_t first = scratch.checked[i] == RuleIndex::unknown ? 0 : scratch.checked[i];
+    for (const Rule* const* next = &checked_[first]; (*next)->position < last->position; ++next) {
+      const Rule& rule = **next;
+      if (!rule.matcher.matches(headers, packet->port) ||
+          (rule.filter &&
+           !rule.filter->accepts(scratch.flattener.view(packet), wire_length(packet)))) {
+        continue;
+      }
+      if (!rule.continues) {
+        last = &rule;
+        break;
+      }
+      hit(&rule);
+    }
+    hit(last);
+  }
+  hits.size = count;
+}
+
+}  // namespace ringpipe

@@ -1,0 +1,98 @@
+// A configuration's rules, compiled. It is immutable, and every parse stage shares it.
+#pragma once
+
+#include <memory>
+#include <optional>
+#include <vector>
+
+#include "stages/actions/action.hpp"
+#include "stages/rules/balancer.hpp"
+#include "stages/rules/filter.hpp"
+#include "stages/rules/matcher.hpp"
+#include "stages/rules/rule_index.hpp"
+#include "stages/rules/shared_state.hpp"
+
+namespace ringpipe {
+
+struct alignas(64) StageTraffic : Traffic {};
+using RuleCounters = std::vector<StageTraffic>;  // one for each parse stage
+
+// What every packet needs comes first, in one cache line.
+struct alignas(64) Rule {
+  enum class Fate : std::uint8_t { forward, balance, drop, no_rule, none };
+
+  Fate fate = Fate::no_rule;
+  bool continues = false;
+  bool by_addresses = false;
+  bool has_actions = false;
+  std::uint32_t position = 0;
+  config::PortSet outputs = 0;
+  StageTraffic* counters = nullptr;
+  std::shared_ptr<const Balancer> balancer{};
+  std::vector<std::unique_ptr<const Action>> actions{};
+  std::string name{};
+  Matcher matcher{};
+  std::shared_ptr<const Filter> filter{};
+  std::shared_ptr<RuleCounters> shared_counters{};
+};
+
+// The rules that a burst's packets match, in the order of packets and then of rules.
+struct Hits {
+  std::size_t size = 0;
+  std::vector<const Rule*> rules;
+  std::vector<Packet*> packets;
+  std::vector<std::uint16_t> origins;  // positions in the burst
+
+  void reserve(std::size_t count) {
+    count = std::max(count, rules.size());
+    rules.resize(count);
+    packets.resize(count);
+    origins.resize(count);
+  }
+};
+
+class RuleTable {
+ public:
+  struct Scratch {
+    RuleIndex::Scratch index;
+    std::array<std::uint32_t, Burst::capacity> final{}, checked{};
+    Flattener flattener;
+  };
+
+  // Needs the EAL. Throws std::runtime_error if memory runs out.
+  RuleTable(const config::Config& config, std::size_t parse_stages, SharedState& state);
+  RuleTable(const RuleTable&) = delete;
+  RuleTable& operator=(const RuleTable&) = delete;
+
+  // Every packet's last hit is a rule that does not continue, or the one that stands for none.
+  void classify(const Burst& burst, Scratch& scratch, Hits& hits) const;
+
+  [[nodiscard]] std::span<const Rule> rules() const { return {rules_.data(), rules_.size() - 1}; }
+  [[nodiscard]] std::size_t most_hits() const { return most_hits_; }
+  [[nodiscard]] std::size_t most_copies_to(config::PortId port) const { return most_copies_[port]; }
+  [[nodiscard]] bool has_actions() const { return has_actions_; }
+  // Whether a fragment's fate can depend on its first fragment.
+  [[nodiscard]] bool needs_whole_flows() const { return needs_whole_flows_; }
+  [[nodiscard]] bool needs_finished_packets() const { return needs_finished_packets_; }
+
+ private:
+  class Compiler;
+
+  void index(const config::Config& config);
+  [[nodiscard]] const Rule* final_rule(std::uint32_t position, const Headers& headers,
+                                       config::PortId port) const;
+
+  std::vector<Rule> rules_;
+  // Most rules are final: if the index says that one matches, it does, and that is the end. The
+  // others continue, or have a filter or a long list, and are checked in turn from the first that
+  // their own index allows. Both lists end with the rule that stands for none.
+  std::vector<const Rule*> final_, checked_;
+  RuleIndex final_index_, checked_index_;
+  std::size_t most_hits_ = 1;
+  std::array<std::size_t, 64> most_copies_{};
+  bool has_actions_ = false;
+  bool needs_whole_flows_ = false;
+  bool needs_finished_packets_ = false;
+};
+
+}  // namespace ringpipe

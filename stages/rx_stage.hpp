@@ -1,0 +1,41 @@
+// Takes bursts from sources, and hands each packet to a parse stage.
+#pragma once
+
+#include "stages/link.hpp"
+#include "stages/ports/port.hpp"
+#include "stages/stage.hpp"
+
+namespace ringpipe {
+
+class RxStage final : public Stage {
+ public:
+  RxStage(Taps& taps, std::size_t ring_size);
+
+  void add_source(std::unique_ptr<Source> source);
+  // With several, packets are spread by their outer address pair.
+  void add_outlet(Outlet outlet) { outlets_.push_back(std::move(outlet)); }
+
+  std::size_t poll() override;
+  void prepare(Wait& wait) override;
+  void abandon() override;
+  // Takes no more from the sources.
+  void drain() { draining_ = true; }
+
+ private:
+  std::size_t receive(Source& source);
+  void spread(Packets packets);
+  std::size_t flush();
+
+  Taps& taps_;
+  std::size_t burst_;
+  std::vector<std::unique_ptr<Source>> sources_;
+  std::vector<Outlet> outlets_;
+  std::size_t turn_ = 0;
+  unsigned bursts_ = 0;
+  bool blocked_ = false;
+  bool draining_ = false;
+  Flattener flattener_;
+  Headers headers_;
+};
+
+}  // namespace ringpipe
