@@ -1,0 +1,12 @@
+#!/bin/bash
+# Installs what is missing, builds ringpipe and runs the demo. Options go to the demo
+# (--duration 10); a command is run instead of it (run -r in.pcap -w out.pcap).
+set -euo pipefail
+root=$(cd "$(dirname "$0")/.." && pwd)
+
+"$root/deploy/packages.sh" build drivers
+[[ -f $root/build/build.ninja ]] || meson setup "$root/build" "$root" >&2
+meson compile -C "$root/build" ringpipe >&2
+
+[[ ${1:--} != -* ]] || set -- demo "$@"
+exec "$root/build/ringpipe" "$@"

@@ -1,0 +1,26 @@
+// The client's side of the control socket.
+#pragma once
+
+#include <nlohmann/json.hpp>
+
+#include "stages/descriptor.hpp"
+
+namespace ringpipe::cli {
+
+// Not ordered_json, which takes quadratic time over thousands of rules.
+using Json = nlohmann::json;
+
+struct Answer {
+  std::string line;
+  Json json;
+  Descriptor socket;  // at the first byte after the line
+};
+
+// With no path: $RINGPIPE_SOCKET, ./ringpipe.sock if it exists, or the packaged daemon's.
+// Throws what the daemon reports, as the kind of exception that gives its exit status.
+Answer ask(std::string socket_path, const Json& request);
+
+// The screen of `top` and of `status`. Rates are since `before`, or since the start if it is empty.
+std::vector<std::string> status_lines(const Json& now, const Json& before);
+
+}  // namespace ringpipe::cli

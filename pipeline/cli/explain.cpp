@@ -1,0 +1,180 @@
+// `explain`: runs a capture through the daemon's own parser, fragment table and router, a packet
+// at a time, with rings that end here instead of at ports.
+#include <deque>
+#include <filesystem>
+#include <map>
+
+#include "pipeline/cli/commands.hpp"
+#include "pipeline/cli/explanation.hpp"
+#include "pipeline/runtime/eal.hpp"
+#include "pipeline/runtime/host.hpp"
+#include "pipeline/runtime/pool.hpp"
+#include "stages/capture/input_file.hpp"
+#include "stages/log.hpp"
+#include "stages/packet/fragment_table.hpp"
+#include "stages/registry.hpp"
+#include "stages/rules/router.hpp"
+
+namespace ringpipe::cli {
+namespace {
+
+constexpr std::size_t ring_size = 1024;  // more than one packet's copies to one port
+constexpr std::size_t buffers = 16384;
+constexpr std::size_t most_unprinted = 20'000;
+
+class Explainer {
+ public:
+  Explainer(const config::Config& config, config::PortId input, bool json)
+      : config_(config), input_(input), json_(json), rules_(config, 1, state_) {
+    for (std::size_t id = 0; id < config.ports.size(); ++id) {
+      router_.add_outlet(id,
+                         {links_.emplace_back(ring_size, false), config::WhenFull::drop, waker_});
+    }
+    router_.make_room_for(rules_);
+  }
+
+  void add(const capture::Record& record) {
+    Packet* const packet = make_packet(pool_.get(), record.front, record.rest);
+    if (packet == nullptr) throw std::runtime_error("out of packet buffers");
+    packet->port = input_;
+    stamp(packet, record.time, record.cut);
+    Explanation explanation{++count_, wire_length(packet), packet->pkt_len};
+    parse_deep(flattener_.view(packet), explanation.length, explanation.headers,
+               &explanation.trace);
+    waiting_.emplace(packet, std::move(explanation));
+
+    burst_.size = 1;
+    burst_.packets[0] = packet;
+    flattener_.parse(packet, burst_.headers[0]);
+    fragments_.complete(burst_, true);
+    route_burst();
+    if (unprinted_.size() > most_unprinted) flush();
+  }
+
+  // Gives up on first fragments that have not come.
+  void flush() {
+    burst_.size = 0;
+    fragments_.release(burst_, never);
+    route_burst();
+  }
+
+ private:
+  void route_burst() {
+    for (std::size_t i = 0; i < burst_.size; ++i) {
+      Explanation explanation = std::move(waiting_.extract(burst_.packets[i]).mapped());
+      single_.size = 1;
+      single_.packets[0] = burst_.packets[i];
+      explanation.headers = single_.headers[0] = burst_.headers[i];
+      config_.rules.empty() ? rte_pktmbuf_free(single_.packets[0]) : route(explanation);
+      unprinted_[explanation.number] = json_ ? as_json(explanation) : as_text(explanation);
+    }
+    while (!unprinted_.empty() && unprinted_.begin()->first == printed_ + 1) {
+      fmt::print("{}", unprinted_.extract(++printed_).mapped());
+    }
+  }
+
+  void route(Explanation& explanation) {
+    rules_.classify(single_, scratch_, hits_);
+    for (const Rule* const rule : std::span{hits_.rules}.first(hits_.size)) {
+      if (rule->fate != Rule::Fate::no_rule) explanation.rules.emplace_back(rule->name);
+    }
+    router_.route(rules_, single_);
+    router_.flush();
+    for (std::size_t id = 0; id < links_.size(); ++id) {
+      for (Packet* sent = nullptr; links_[id].pop({&sent, 1}, reader_) != 0;
+           rte_pktmbuf_free(sent)) {
+        explanation.outputs.emplace_back(config_.ports[id].name);
+      }
+    }
+    for (std::size_t reason = 0; reason < dropped_.size(); ++reason) {
+      for (; dropped_[reason] < ledger_.dropped(reason); ++dropped_[reason])
+        explanation.dropped.push_back(drop_reason_names[reason]);
+    }
+  }
+
+  const config::Config& config_;
+  config::PortId input_;
+  bool json_;
+  Pool pool_{buffers, false};
+  SharedState state_;
+  RuleTable rules_;
+  Taps taps_;
+  Ledger ledger_{taps_};
+  Waker waker_;
+  std::atomic<config::PortSet> links_down_{0};
+  std::deque<Link> links_;
+  Link::Reader reader_;
+  Router router_{ledger_, 0, links_down_};
+  FragmentTable fragments_;
+  Flattener flattener_;
+  RuleTable::Scratch scratch_;
+  Hits hits_ = [this] {
+    Hits room;
+    room.reserve(rules_.most_hits());
+    return room;
+  }();
+  Burst burst_, single_;
+  std::array<std::uint64_t, drop_reason_names.size()> dropped_{};
+  std::map<Packet*, Explanation> waiting_;
+  std::map<std::uint64_t, std::string> unprinted_;
+  std::uint64_t count_ = 0, printed_ = 0;
+};
+
+// The one asked for, or else the one that reads this capture, or else the first.
+config::PortId input_port(const config::Config& config, const Options& options) {
+  std::vector<std::string_view> names;
+  std::optional<config::PortId> chosen;
+  for (std::size_t id = 0; id < config.ports.size(); ++id) {
+    const config::Port& port = config.ports[id];
+    if (!port.is_read) continue;
+    names.emplace_back(port.name);
+    std::error_code absent;
+    const bool fits = options.port.empty() ? !chosen || std::filesystem::equivalent(
+                                                            port.target, options.capture, absent)
+                                           : port.name == options.port;
+    if (fits) chosen = id;
+  }
+  if (!chosen && !options.port.empty()) {
+    throw config::Error("no input is called " + config::quote(options.port) +
+                        config::suggestion(options.port, names));
+  }
+  return chosen.value_or(0);
+}
+
+void read_all(capture::InputFile& file, Explainer& explainer) {
+  using Status = capture::Reader::Status;
+  capture::Record record;
+  for (Status status{}; (status = file.next(record)) != Status::ended;) {
+    if (status == Status::packet) {
+      explainer.add(record);
+      continue;
+    }
+    std::fflush(stdout);
+    pollfd more{file.descriptor(), POLLIN, 0};
+    poll(&more, 1, -1);
+  }
+}
+
+}  // namespace
+
+int explain(const Options& options) {
+  config::Config config =
+      options.config.empty() ? config::Config{} : config::load_file(options.config, vocabulary());
+  const config::PortId input = input_port(config, options);
+  for (config::Port& port : config.ports)
+    port.is_file = port.is_file || port.is_read;  // so time is the packets'
+  capture::InputFile file{options.capture};
+
+  const Eal eal{{}, Plan{.control_cpus = host::allowed_cpus()}};
+  const auto explainer = std::make_unique<Explainer>(config, input, options.json);
+  try {
+    read_all(file, *explainer);
+  } catch (const std::runtime_error&) {
+    explainer->flush();
+    throw;
+  }
+  explainer->flush();
+  return 0;
+}
+
+}  // namespace ringpipe::cli

@@ -1,0 +1,164 @@
+// `run`, `demo` and `check`.
+#include <cmath>
+#include <fstream>
+
+#include "pipeline/cli/commands.hpp"
+#include "pipeline/control/supervisor.hpp"
+#include "pipeline/file_conflicts.hpp"
+#include "pipeline/metrics/routes.hpp"
+#include "pipeline/metrics/status.hpp"
+#include "pipeline/runtime/eal.hpp"
+#include "pipeline/runtime/host.hpp"
+#include "pipeline/runtime/pipeline.hpp"
+#include "stages/log.hpp"
+#include "stages/registry.hpp"
+
+namespace ringpipe::cli {
+namespace {
+
+constexpr const char* demo_configuration = R"(
+ports:
+  tap:     {generate: {flows: 5000, size: imix, rate: 200000}}
+  mirror:  {generate: {flows: 300, size: 128, rate: 40000}}
+  sensor1: {discard: true}
+  sensor2: {discard: true}
+  sensor3: {discard: true}
+  archive: {discard: true}
+rules:
+  - {name: backups, match: {proto: tcp, port: 31000}, drop: true}
+  - {name: udp-headers, filter: udp, apply: [{sample: 4}, {slice: 96}], forward: archive, continue: true}
+  - {name: mirror, from: mirror, apply: [{limit: 25kpps}], balance: [sensor1, sensor2, sensor3]}
+  - {name: sensors, apply: [decap, dedup], balance: [sensor1, sensor2, sensor3]}
+lcores: [{stages: rx}, {stages: parse}, {stages: parse}, {stages: tx}]
+rings: {size: 4096}
+)";
+
+config::Config configuration_from_flags(const Options& options) {
+  using config::map, config::scalar;
+  const config::Tree input =
+      options.interface.empty()
+          ? map({{"read", scalar(options.read)}})
+          : map({{"interface", scalar(options.interface)}, {"outgoing", scalar("true")}});
+  std::vector<std::pair<std::string, config::Tree>> rule{{"from", scalar("in")},
+                                                         {"forward", scalar("out")}};
+  if (!options.filter.empty()) rule.emplace_back("filter", scalar(options.filter));
+  return config::load_tree(
+      map({{"ports", map({{"in", input}, {"out", map({{"write", scalar(options.write)}})}})},
+           {"rules", config::list({map(rule)})}}),
+      vocabulary());
+}
+
+void apply_overrides(const Options& options, config::Config& config) {
+  if (!options.socket.empty()) config.control_socket = options.socket;
+  if (options.listen.empty()) return;
+  config.listen = config::parse_endpoint(options.listen);
+  if (!config.listen)
+    throw config::Error("--listen takes an address and a port, like 127.0.0.1:9464");
+}
+
+void require_writable(const std::string& path) {
+  if (path.empty() || path == "-") return;
+  const std::size_t slash = path.rfind('/');
+  const std::string directory = slash == std::string::npos ? "." : path.substr(0, slash + 1);
+  struct stat status {};
+  const bool exists = stat(path.c_str(), &status) == 0;
+  if (S_ISDIR(status.st_mode) || access(exists ? path.c_str() : directory.c_str(), W_OK) != 0) {
+    throw_system_error("cannot write the summary " + config::quote(path),
+                       S_ISDIR(status.st_mode) ? EISDIR : errno);
+  }
+}
+
+void report(const Snapshot& last, const std::string& path) {
+  if (log::is_json()) {
+    log::write_lines(log::Level::info, summary_text(last));
+  } else if (log::enabled(log::Level::info)) {
+    std::fputs(summary_text(last).c_str(), stderr);
+  }
+  if (path.empty()) return;
+  std::ofstream file{path == "-" ? "/dev/stdout" : path,
+                     path == "-" ? std::ios::app : std::ios::trunc};
+  if (!(file << status_json(last) << std::endl))
+    throw_system_error("cannot write the summary " + config::quote(path));
+}
+
+void warn(const config::Config& config, const Plan& plan) {
+  for (const std::string& warning : config.warnings) log::warning("{}", warning);
+  for (const std::string& warning : plan.warnings) log::warning("{}", warning);
+  const std::optional<double> quota = host::cpu_quota();
+  if (quota && *quota < static_cast<double>(plan.lcores.size())) {
+    log::warning(
+        "the CPU quota of {:g} is below the {} lcores; when throttled they lose packets, so raise "
+        "the limit",
+        *quota, plan.lcores.size());
+  }
+}
+
+// In this order, so that whatever can fail does so before a file changes.
+int serve(const config::Config& config, const Plan& plan, const Options& options,
+          const Signals& signals, bool is_demo) {
+  refuse_file_conflicts(config, options.summary);
+  require_writable(options.summary);
+  warn(config, plan);
+  std::optional<UnixListener> control;
+  if (!config.control_socket.empty()) control.emplace(config.control_socket);
+  std::optional<HttpListener> listener;
+  if (config.listen) listener.emplace(*config.listen);
+
+  const Eal eal{config, plan};
+  Pipeline pipeline{config, plan};
+  Supervisor supervisor{pipeline,
+                        signals,
+                        control ? &*control : nullptr,
+                        {static_cast<Time>(std::ceil(options.duration * second)), options.watch}};
+  std::optional<HttpServer> http;
+  if (listener) {
+    const std::string url = "http://" + to_text(listener->endpoint) + "/";
+    http.emplace(std::move(*listener), [&](std::string_view path) {
+      return route(path, pipeline, supervisor.is_forwarding());
+    });
+    log::info("status page and metrics at {}", url);
+    if (is_demo) fmt::print("The demo is running. Open {} to watch it; Ctrl-C ends it.\n", url);
+    std::fflush(stdout);
+  }
+  supervisor.run();
+  report(pipeline.snapshot(), options.summary);
+  return pipeline.has_failed() ? 1 : 0;
+}
+
+}  // namespace
+
+int run(const Options& options) {
+  const bool has_input = !options.read.empty() || !options.interface.empty();
+  if (options.config.empty() && (!has_input || options.write.empty())) {
+    throw config::Error(
+        "run needs -c FILE, or an input (-r CAPTURE or -i INTERFACE) and -w CAPTURE");
+  }
+  const Signals signals{SIGINT, SIGTERM, SIGHUP};
+  config::Config config = options.config.empty() ? configuration_from_flags(options)
+                                                 : config::load_file(options.config, vocabulary());
+  apply_overrides(options, config);
+  return serve(config, make_plan(config, host::allowed_cpus()), options, signals, false);
+}
+
+int demo(const Options& options) {
+  const Signals signals{SIGINT, SIGTERM, SIGHUP};
+  config::Config config = config::load_text(demo_configuration, "", vocabulary());
+  config.listen = config::parse_endpoint(default_listen);
+  apply_overrides(options, config);
+  Plan plan = make_plan(config, host::allowed_cpus());
+  plan.warnings.clear();  // its lcores are light enough to share any CPU
+  return serve(config, plan, options, signals, true);
+}
+
+int check(const Options& options) {
+  const config::Config config = config::load_file(options.config, vocabulary());
+  const Plan plan = make_plan(config, host::allowed_cpus());
+  refuse_file_conflicts(config, "");
+  for (const auto* warnings : {&config.warnings, &plan.warnings}) {
+    for (const std::string& warning : *warnings) fmt::print(stderr, "warning: {}\n", warning);
+  }
+  fmt::print("{}", describe(plan, config));
+  return 0;
+}
+
+}  // namespace ringpipe::cli

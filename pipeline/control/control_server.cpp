@@ -1,0 +1,187 @@
+#include "pipeline/control/control_server.hpp"
+
+#include <sys/socket.h>
+
+#include <nlohmann/json.hpp>
+
+#include "config/limits.hpp"
+#include "pipeline/metrics/status.hpp"
+#include "pipeline/runtime/pipeline.hpp"
+
+namespace ringpipe {
+namespace {
+
+using Json = nlohmann::json;
+
+constexpr std::size_t largest_request = 65536;
+constexpr std::size_t most_clients = 128;
+constexpr std::size_t most_captures = 8;
+constexpr Time patience = 10 * second;  // for a request to arrive, and for its answer to be read
+
+std::string line_of(const Json& json) {
+  return json.dump(-1, ' ', false, Json::error_handler_t::replace) + "\n";
+}
+
+std::string refusal(const std::string& message, int exit_status) {
+  return line_of({{"error", message}, {"exit_status", exit_status}});
+}
+
+TapRequest tap_request(const Json& request, const config::Config& config) {
+  TapRequest tap;
+  const std::string point = request.value("at", "rx");
+  if (point != "rx" && point != "tx" && point != "drop")
+    throw config::Error("a capture is at rx, tx or drop");
+  tap.point = point == "rx" ? TapPoint::rx : (point == "tx" ? TapPoint::tx : TapPoint::drop);
+  const std::string port = request.value("port", "");
+  for (const config::Port& known : config.ports) {
+    if (port.empty() || known.name == port) tap.ports |= config::port_bit(tap.port_names.size());
+    tap.port_names.push_back(known.name);
+  }
+  if (tap.ports == 0) {
+    throw config::Error("unknown port " + config::quote(port) +
+                        config::suggestion(port, {tap.port_names.begin(), tap.port_names.end()}));
+  }
+  const std::string filter = request.value("filter", "");
+  try {
+    if (filter.size() > config::limits::filter_bytes) throw std::invalid_argument("it is too long");
+    if (!filter.empty()) tap.filter = std::make_shared<Filter>(filter);
+  } catch (const std::invalid_argument& error) {
+    throw config::Error("bad filter " + config::quote(filter) + ": " + error.what());
+  }
+  return tap;
+}
+
+}  // namespace
+
+void ControlServer::add_descriptors(std::vector<pollfd>& descriptors) const {
+  descriptors.push_back({listener_.descriptor(), POLLIN, 0});
+  for (const Client& client : clients_) {
+    const int events =
+        (!client.answered || client.tapping ? POLLIN : 0) | (client.reply.empty() ? 0 : POLLOUT);
+    descriptors.push_back({client.socket.get(), static_cast<short>(events), 0});
+  }
+}
+
+bool ControlServer::is_capturing() const {
+  return std::any_of(clients_.begin(), clients_.end(),
+                     [](const Client& client) { return client.capture != nullptr; });
+}
+
+void ControlServer::serve() {
+  for (std::size_t accepted = 0; accepted < most_clients; ++accepted) {
+    Descriptor socket{
+        accept4(listener_.descriptor(), nullptr, nullptr, SOCK_NONBLOCK | SOCK_CLOEXEC)};
+    if (!socket) break;
+    if (clients_.size() == most_clients) {
+      // The oldest that has said nothing makes way.
+      const auto silent = std::find_if(clients_.begin(), clients_.end(),
+                                       [](const Client& client) { return !client.answered; });
+      if (silent == clients_.end()) continue;
+      clients_.erase(silent);
+    }
+    clients_.push_back({std::move(socket), steady_time() + patience});
+  }
+  for (auto client = clients_.begin(); client != clients_.end();) {
+    const bool stays = serve(*client);
+    if (!stays) stop_tapping(*client);
+    client = stays ? std::next(client) : clients_.erase(client);
+  }
+}
+
+// False when the client is done with.
+bool ControlServer::serve(Client& client) {
+  if (!client.answered && !read_request(client)) return false;
+  if (char byte = 0; client.tapping && recv(client.socket.get(), &byte, 1, 0) >= 0)
+    stop_tapping(client);
+  // Bounded, so that a busy capture leaves time for everything else.
+  for (int round = 0; round < 4; ++round) {
+    if (client.capture && client.reply.empty()) feed_capture(client);
+    if (client.reply.empty()) break;
+    const ssize_t count = send(client.socket.get(), &client.reply[client.sent],
+                               client.reply.size() - client.sent, MSG_NOSIGNAL);
+    if (count < 0 && errno != EAGAIN) return false;
+    if (count < 0 || (client.sent += count) < client.reply.size()) break;
+    client.reply.clear();
+    client.sent = 0;
+  }
+  return (!client.answered || client.capture || !client.reply.empty()) &&
+         steady_time() < client.deadline;
+}
+
+bool ControlServer::read_request(Client& client) {
+  std::array<char, 4096> part{};
+  ssize_t count = 0;
+  while (client.request.size() <= largest_request &&
+         client.request.find('\n') == std::string::npos &&
+         (count = recv(client.socket.get(), part.data(), part.size(), 0)) > 0) {
+    client.request.append(part.data(), count);
+  }
+  if (count < 0) return errno == EAGAIN;
+  if (client.request.empty()) return false;
+  try {
+    if (client.request.size() > largest_request)
+      throw config::Error("the request is larger than the limit of 64 KiB");
+    client.reply = answer(client);
+  } catch (const config::Error& error) {
+    client.reply = refusal(error.what(), 2);
+  } catch (const Json::exception&) {
+    client.reply = refusal("the request is not a JSON object with a command", 2);
+  } catch (const std::runtime_error& error) {
+    client.reply = refusal(error.what(), 1);
+  }
+  client.answered = true;
+  client.deadline = client.capture ? never : steady_time() + patience;
+  return true;
+}
+
+std::string ControlServer::answer(Client& client) {
+  const Json request = Json::parse(client.request.substr(0, client.request.find('\n')));
+  const std::string command = request.at("command");
+  if (command == "status") return status_json(pipeline_.snapshot()) + "\n";
+  if (command == "reload") return line_of({{"warnings", reload_()}});
+  if (command != "capture") throw config::Error("unknown command " + config::quote(command));
+
+  const auto captures = std::count_if(clients_.begin(), clients_.end(),
+                                      [](const Client& other) { return other.capture != nullptr; });
+  if (captures == most_captures)
+    throw std::runtime_error("8 captures are running, which is the limit");
+  client.capture = std::make_unique<LiveCapture>(tap_request(request, pipeline_.config()),
+                                                 pipeline_.plan().lcores.size(),
+                                                 request.value("count", std::uint64_t{0}));
+  client.tapping = true;
+  publish_taps();
+  return "{}\n" + client.capture->header();
+}
+
+void ControlServer::feed_capture(Client& client) {
+  client.reply = client.capture->take();
+  if (client.capture->is_complete()) stop_tapping(client);
+  if (client.tapping || (!client.reply.empty() && !client.capture->is_complete())) return;
+  client.reply += client.capture->trailer();
+  client.capture.reset();
+}
+
+void ControlServer::stop_tapping(Client& client) {
+  if (std::exchange(client.tapping, false)) publish_taps();
+}
+
+void ControlServer::publish_taps() {
+  std::vector<Taps::Feeds> feeds(pipeline_.plan().lcores.size());
+  for (const Client& client : clients_) {
+    for (std::size_t lcore = 0; client.tapping && lcore < feeds.size(); ++lcore) {
+      feeds[lcore].push_back(client.capture->feeds()[lcore]);
+    }
+  }
+  pipeline_.replace_taps(feeds);
+}
+
+void ControlServer::finish() {
+  clients_.remove_if([](const Client& client) { return !client.answered; });
+  for (Client& client : clients_) stop_tapping(client);
+  for (const Time deadline = steady_time() + second; !clients_.empty() && steady_time() < deadline;
+       usleep(500)) {
+    clients_.remove_if([this](Client& client) { return !serve(client); });
+  }
+}
+
+}  // namespace ringpipe

@@ -1,0 +1,41 @@
+#include "pipeline/control/live_capture.hpp"
+
+#include "stages/capture/format.hpp"
+
+namespace ringpipe {
+
+LiveCapture::LiveCapture(const TapRequest& request, std::size_t lcores, std::uint64_t count)
+    : remaining_(count == 0 ? ~std::uint64_t{0} : count) {
+  for (std::size_t i = 0; i < lcores; ++i) feeds_.push_back(std::make_shared<TapFeed>(request));
+}
+
+std::string LiveCapture::header() const {
+  const std::vector<std::string>& names = feeds_.front()->request.port_names;
+  const auto bytes = capture::file_header(capture::Format::pcapng, {names.begin(), names.end()});
+  return {bytes.begin(), bytes.end()};
+}
+
+std::string LiveCapture::take() {
+  std::string blocks;
+  for (std::size_t asked = 0; asked < feeds_.size() && blocks.empty(); ++asked) {
+    TapFeed& feed = *feeds_[turn_++ % feeds_.size()];
+    // An lcore publishes whole blocks, so the size ends at the end of one.
+    blocks.resize(feed.blocks.size());
+    blocks.resize(
+        feed.blocks.pop_burst({reinterpret_cast<std::uint8_t*>(blocks.data()), blocks.size()}));
+  }
+  std::size_t wanted = 0;
+  for (; wanted < blocks.size() && remaining_ != 0; --remaining_)
+    wanted += load<std::uint32_t>(&blocks[wanted + 4]);
+  blocks.resize(wanted);
+  return blocks;
+}
+
+std::string LiveCapture::trailer() const {
+  std::uint64_t missed = 0;
+  for (const auto& feed : feeds_) missed += feed->missed.get();
+  const auto bytes = capture::statistics_block(missed);
+  return {bytes.begin(), bytes.end()};
+}
+
+}  // namespace ringpipe

@@ -1,0 +1,29 @@
+// One `ringpipe capture`: gathers its feeds from the lcores into a pcapng stream.
+#pragma once
+
+#include <string>
+
+#include "stages/capture/taps.hpp"
+
+namespace ringpipe {
+
+class LiveCapture {
+ public:
+  // A `count` of 0 is no limit.
+  LiveCapture(const TapRequest& request, std::size_t lcores, std::uint64_t count);
+
+  [[nodiscard]] const Taps::Feeds& feeds() const { return feeds_; }
+  [[nodiscard]] std::string header() const;
+  // The packets that one lcore has ready, as whole blocks; empty if no lcore has any.
+  std::string take();
+  [[nodiscard]] bool is_complete() const { return remaining_ == 0; }
+  // The last block, which says how many packets were missed.
+  [[nodiscard]] std::string trailer() const;
+
+ private:
+  Taps::Feeds feeds_;
+  std::size_t turn_ = 0;
+  std::uint64_t remaining_;
+};
+
+}  // namespace ringpipe

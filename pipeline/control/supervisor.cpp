@@ -1,0 +1,139 @@
+#include "pipeline/control/supervisor.hpp"
+
+#include "pipeline/control/reload.hpp"
+#include "pipeline/metrics/status.hpp"
+#include "pipeline/runtime/pipeline.hpp"
+#include "stages/log.hpp"
+#include "stages/registry.hpp"
+
+namespace ringpipe {
+namespace {
+
+constexpr Time tick_interval = 50 * millisecond;
+constexpr Time capture_interval = 2 * millisecond;
+constexpr unsigned ticks_per_look = 5;  // at the watched files, and of the progress line
+
+}  // namespace
+
+Supervisor::Supervisor(Pipeline& pipeline, const Signals& signals, const UnixListener* listener,
+                       const Options& options)
+    : pipeline_(pipeline), signals_(signals), options_(options) {
+  if (listener != nullptr) server_.emplace(*listener, pipeline, [this] { return reload(); });
+  if (options.watch) watch_.emplace(pipeline.config());
+}
+
+void Supervisor::run() {
+  pipeline_.start();
+  forwarding_ = true;
+  service_.notify("READY=1");
+  started_ = steady_time();
+  const Time end = options_.duration == 0 ? never : started_ + options_.duration;
+  for (Time now = started_, next_tick = now + tick_interval;
+       !pipeline_.finished() && now < give_up_at_;) {
+    wait(std::min(next_tick, forwarding_ ? end : give_up_at_));
+    obey_signals();
+    if (server_) server_->serve();
+    pipeline_.receive_reports();
+    now = steady_time();
+    if (now >= next_tick) {
+      tick(now);
+      next_tick = now + tick_interval;
+    }
+    // A lossless job waits for its outputs as long as they take.
+    const bool lossy = pipeline_.plan().when_full == config::WhenFull::drop;
+    if (now >= end || (lossy && pipeline_.inputs_ended()) || pipeline_.all_outputs_failed())
+      begin_drain();
+  }
+  if (progress_shown_) std::fputs("\r\033[K", stderr);
+  if (!pipeline_.finished()) log::warning("an output is stalled; what waits for it is dropped");
+  if (forwarding_.exchange(false)) service_.notify("STOPPING=1");
+  pipeline_.stop();
+  if (server_) server_->finish();
+}
+
+void Supervisor::wait(Time until) {
+  std::vector<pollfd> descriptors{{signals_.descriptor(), POLLIN, 0},
+                                  {pipeline_.report_descriptor(), POLLIN, 0}};
+  const Time now = steady_time();
+  Time timeout = std::max(until, now) - now;
+  if (server_) {
+    server_->add_descriptors(descriptors);
+    if (server_->is_capturing()) timeout = std::min(timeout, capture_interval);
+  }
+  poll(descriptors.data(), descriptors.size(),
+       static_cast<int>((timeout + millisecond - 1) / millisecond));
+}
+
+void Supervisor::obey_signals() {
+  while (const int signal = signals_.take()) {
+    if (signal == SIGHUP) {
+      reload_unasked();
+    } else {
+      begin_drain();
+    }
+  }
+}
+
+void Supervisor::tick(Time now) {
+  pipeline_.maintain_ports();
+  if (const std::optional<std::size_t> stuck = pipeline_.stuck_lcore()) {
+    log::error("lcore {} has stopped polling", *stuck);
+  } else {
+    service_.keep_alive(now);
+  }
+  if (++ticks_ % ticks_per_look != 0) return;
+  if (watch_ && watch_->changed()) reload_unasked();
+  show_progress(now);
+}
+
+void Supervisor::begin_drain() {
+  if (!forwarding_.exchange(false)) return;
+  service_.notify("STOPPING=1");
+  give_up_at_ = steady_time() + drain_limit;
+  pipeline_.drain();
+}
+
+std::vector<std::string> Supervisor::reload() {
+  const config::Config& running = pipeline_.config();
+  if (!forwarding_) throw std::runtime_error("the daemon is stopping");
+  service_.notify(fmt::format("RELOADING=1\nMONOTONIC_USEC={}", steady_time() / microsecond));
+  try {
+    if (running.file.empty()) throw config::Error("this run has no configuration file to reload");
+    const config::Config fresh = reconcile(running, config::load_file(running.file, vocabulary()));
+    pipeline_.replace_rules(fresh);
+    if (watch_) watch_->follow(fresh);
+    pipeline_.count_reload(true);
+    service_.notify("READY=1");
+    for (const std::string& warning : fresh.warnings) log::warning("{}", warning);
+    log::info("reloaded {} rules", fresh.rules.size());
+    return fresh.warnings;
+  } catch (const std::runtime_error& error) {
+    pipeline_.count_reload(false);
+    service_.notify("READY=1");
+    log::write_lines(log::Level::error,
+                     fmt::format("reload failed, and the old rules stay: {}", error.what()));
+    throw;
+  }
+}
+
+void Supervisor::reload_unasked() {
+  try {
+    reload();
+  } catch (const std::runtime_error&) {
+    return;  // logged and counted, and there is no caller to tell
+  }
+}
+
+void Supervisor::show_progress(Time now) {
+  if (!pipeline_.config().reads_only_files() || isatty(STDERR_FILENO) == 0 || log::is_json() ||
+      now - started_ < second / 2) {
+    return;
+  }
+  const std::uint64_t received = pipeline_.snapshot().received;
+  const double share = pipeline_.progress();
+  const std::string percent = share > 0 ? fmt::format("{:3.0f}%  ", 100 * share) : "";
+  fmt::print(stderr, "\r\033[K{}{} packets", percent, grouped(received));
+  progress_shown_ = true;
+}
+
+}  // namespace ringpipe

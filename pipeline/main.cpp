@@ -1,0 +1,189 @@
+#include <fmt/format.h>
+#include <CLI/CLI.hpp>
+
+#include "config/problem.hpp"
+#include "pipeline/cli/commands.hpp"
+#include "stages/log.hpp"
+
+namespace ringpipe::cli {
+namespace {
+
+class CommandLine {
+ public:
+  CommandLine() {
+    app_.set_version_flag("--version", "ringpipe " RINGPIPE_VERSION);
+    app_.require_subcommand(0, 1);
+    app_.footer("Exit status: 0 success, 1 failure while running, 2 wrong usage or configuration.");
+    add_forwarding_commands();
+    add_offline_commands();
+    add_client_commands();
+  }
+
+  int execute(int argc, char** argv) {
+    try {
+      app_.parse(argc, argv);
+    } catch (const CLI::ParseError& error) {
+      return app_.exit(error) == 0 ? 0 : 2;
+    }
+    if (command_ == nullptr) {
+      fmt::print(stderr, "{}", app_.help());
+      return 2;
+    }
+    options_.filter = fmt::format("{}", fmt::join(filter_words_, " "));
+    const auto level = std::find(levels_.begin(), levels_.end(), log_level_) - levels_.begin();
+    log::configure(static_cast<log::Level>(level), log_format_ == "json");
+    return command_(options_);
+  }
+
+ private:
+  CLI::App& add(const char* name, const char* purpose, int (*command)(const Options&)) {
+    return *app_.add_subcommand(name, purpose)->callback([this, command] { command_ = command; });
+  }
+
+  CLI::Option* add_config(CLI::App& command) {
+    return command.add_option("-c,--config", options_.config, "The configuration")
+        ->type_name("FILE");
+  }
+
+  CLI::Option* add_filter(CLI::App& command) {
+    return command
+        .add_option("filter", filter_words_, "Keep only packets that match, in tcpdump's language")
+        ->type_name("");
+  }
+
+  void add_daemon_options(CLI::App& command, CLI::Option* config) {
+    command.add_option("--duration", options_.duration, "Stop after this long")
+        ->option_text("SECONDS")
+        ->check(CLI::Range(0.0, 1e9));
+    command.add_option("--summary", options_.summary, "Write the final counters as JSON")
+        ->type_name("FILE");
+    CLI::Option* const listen =
+        command.add_option("--listen", options_.listen, "Serve the status page and metrics here")
+            ->type_name("ADDR:PORT");
+    CLI::Option* const socket =
+        command.add_option("--socket", options_.socket, "Open a control socket here")
+            ->type_name("PATH");
+    if (config != nullptr) config->excludes(listen, socket);
+    command.add_option("--log-level", log_level_, "The least that is logged; info by default")
+        ->check(CLI::IsMember(levels_));
+    command.add_option("--log-format", log_format_, "text by default")
+        ->check(CLI::IsMember({"text", "json"}));
+  }
+
+  void add_forwarding_commands() {
+    CLI::App& forward =
+        add("run", "Forward packets, by a configuration or from one input to a file", run);
+    CLI::Option* const config = add_config(forward);
+    forward
+        .add_flag("--watch", options_.watch,
+                  "Reload when the configuration or an address list changes")
+        ->needs(config);
+    CLI::Option* const read =
+        forward.add_option("-r,--read", options_.read, "Read a capture; - is standard input")
+            ->type_name("CAPTURE")
+            ->excludes(config);
+    forward.add_option("-i,--interface", options_.interface, "Read an interface")
+        ->type_name("NAME")
+        ->excludes(config, read);
+    forward.add_option("-w,--write", options_.write, "Write a capture; - is standard output")
+        ->type_name("CAPTURE")
+        ->excludes(config);
+    add_filter(forward)->excludes(config);
+    add_daemon_options(forward, config);
+    add_daemon_options(
+        add("demo", "Forward built-in traffic and show it on a web page; needs no privileges",
+            demo),
+        nullptr);
+  }
+
+  void add_offline_commands() {
+    add_config(add("check", "Validate a configuration and print its plan", check))->required();
+    CLI::App& trace =
+        add("explain", "Show each packet's headers, rules and fate; opens no port", explain);
+    CLI::Option* const config = add_config(trace);
+    trace.add_flag("--json", options_.json, "One JSON object a line");
+    trace.add_option("--from", options_.port, "The input that the packets are taken to come from")
+        ->type_name("PORT")
+        ->needs(config);
+    trace.add_option("capture", options_.capture, "A capture; - is standard input")
+        ->type_name("")
+        ->required();
+  }
+
+  CLI::App& add_client(const char* name, const char* purpose, int (*command)(const Options&)) {
+    CLI::App& client = add(name, purpose, command);
+    client
+        .add_option("--socket", options_.socket,
+                    "The daemon's; by default ./ringpipe.sock or /run/ringpipe/ringpipe.sock")
+        ->type_name("PATH")
+        ->envname("RINGPIPE_SOCKET");
+    return client;
+  }
+
+  void add_client_commands() {
+    const CLI::Range positive{std::int64_t{1}, std::int64_t{1} << 53};
+    add_client("status", "Print a running daemon's counters", status)
+        .add_flag("--json", options_.json, "As JSON");
+    CLI::App& live = add_client("top", "Watch a running daemon's rates, rings and drops", top);
+    live.add_option("--interval", options_.interval, "Between updates; 1 by default")
+        ->option_text("SECONDS")
+        ->check(CLI::Range(0.05, 3600.0));
+    live.add_option("--count", options_.count, "Stop after this many updates")
+        ->option_text("N")
+        ->check(positive);
+    add_client("reload", "Make a running daemon read its rules again", reload);
+    CLI::App& tap =
+        add_client("capture", "Copy packets out of a running daemon, as pcapng", capture);
+    tap.add_option("-w,--write", options_.write, "Where to; - is standard output")
+        ->type_name("FILE")
+        ->required();
+    tap.add_option("--at", options_.at, "rx by default; a drop has its reason as a comment")
+        ->check(CLI::IsMember({"rx", "tx", "drop"}));
+    tap.add_option("--port", options_.port, "Only this port's packets")->type_name("NAME");
+    tap.add_option("--count", options_.count, "Stop after this many packets")
+        ->option_text("N")
+        ->check(positive);
+    add_filter(tap);
+    add("health", "Exit 0 if a running daemon's /healthz is good", health)
+        .add_option("--listen", options_.listen, "Where it listens; 127.0.0.1:9464 by default")
+        ->type_name("ADDR:PORT")
+        ->envname("RINGPIPE_LISTEN");
+  }
+
+  CLI::App app_{
+      "ringpipe filters, de-duplicates, unwraps and spreads packets, and accounts for every one.",
+      "ringpipe"};
+  Options options_;
+  std::vector<std::string> filter_words_;
+  std::vector<std::string> levels_{"debug", "info", "warning", "error"};
+  std::string log_level_ = "info";
+  std::string log_format_ = "text";
+  int (*command_)(const Options&) = nullptr;
+};
+
+int fail(const char* prefix, const char* message, int status) {
+  if (log::is_json()) {
+    log::write_lines(log::Level::error, message);
+  } else {
+    std::fflush(stdout);
+    std::fprintf(stderr, "%s%s\n", prefix, message);
+  }
+  return status;
+}
+
+}  // namespace
+}  // namespace ringpipe::cli
+
+int main(int argc, char** argv) {
+  using ringpipe::cli::fail;
+  try {
+    const int status = ringpipe::cli::CommandLine{}.execute(argc, argv);
+    return std::fflush(stdout) == 0 || errno == EPIPE
+               ? status
+               : fail("ringpipe: cannot write: ", std::strerror(errno), 1);
+  } catch (const ringpipe::config::Error& error) {
+    return fail("", error.what(), 2);
+  } catch (const std::exception& error) {
+    return fail("ringpipe: ", error.what(), 1);
+  }
+}

@@ -1,0 +1,25 @@
+fs = import('fs')
+configure_file(input: 'metrics/page/status_page.hpp.in', output: 'status_page.hpp', configuration: {
+  'html': fs.read('metrics/page/page.html'),
+  'css': fs.read('metrics/page/page.css'),
+  'js': fs.read('metrics/page/page.js'),
+})
+
+version_flag = '-DRINGPIPE_VERSION="@0@"'.format(meson.project_version())
+
+pipeline_sources = files(
+  'control/control_server.cpp', 'control/live_capture.cpp', 'control/reload.cpp',
+  'control/supervisor.cpp', 'control/unix_socket.cpp', 'file_conflicts.cpp',
+  'metrics/http_server.cpp', 'metrics/prometheus.cpp', 'metrics/routes.cpp', 'metrics/status.cpp',
+  'plan.cpp', 'plan_text.cpp', 'runtime/eal.cpp', 'runtime/host.cpp', 'runtime/lcore.cpp',
+  'runtime/pipeline.cpp', 'runtime/pool.cpp', 'runtime/pool_handler.cpp', 'runtime/quick_start.cpp',
+  'runtime/snapshot.cpp',
+)
+pipeline_deps = [stages_dep, dependency('nlohmann_json'), dependency('libmicrohttpd'),
+                 dependency('prometheus-cpp-core')]
+pipeline_lib = static_library('pipeline', pipeline_sources, dependencies: pipeline_deps,
+                              cpp_args: version_flag, pic: false)
+pipeline_dep = declare_dependency(link_with: pipeline_lib, dependencies: pipeline_deps)
+
+command_sources = files('main.cpp', 'cli/client.cpp', 'cli/explain.cpp', 'cli/explanation.cpp',
+                        'cli/run.cpp', 'cli/top.cpp')

@@ -1,0 +1,48 @@
+// A read-only HTTP server on a thread of its own. Idle and slow clients hold up no other.
+#pragma once
+
+#include <functional>
+#include <string>
+
+#include "config/model.hpp"
+#include "stages/descriptor.hpp"
+
+struct MHD_Daemon;
+
+namespace ringpipe {
+
+// As in a URL: "127.0.0.1:9464" or "[::1]:9464".
+std::string to_text(const config::Endpoint& endpoint);
+
+// Listening, but not yet answering, so that a taken port fails a start before anything has changed.
+struct HttpListener {
+  explicit HttpListener(const config::Endpoint& wanted);
+
+  Descriptor socket;
+  config::Endpoint endpoint;  // with the port that the system chose, if 0 was asked for
+};
+
+struct HttpResponse {
+  unsigned status;
+  const char* content_type;
+  std::string body;
+};
+
+class HttpServer {
+ public:
+  using Handler = std::function<HttpResponse(std::string_view path)>;
+
+  HttpServer(HttpListener listener, Handler handler);
+  HttpServer(const HttpServer&) = delete;
+  HttpServer& operator=(const HttpServer&) = delete;
+  ~HttpServer();
+
+ private:
+  Handler handler_;
+  MHD_Daemon* daemon_;
+};
+
+// The status code of a GET, for the container's health check. Throws std::runtime_error.
+int http_status(const config::Endpoint& endpoint, const std::string& path);
+
+}  // namespace ringpipe

@@ -1,0 +1,12 @@
+#pragma once
+
+#include <string>
+
+#include "pipeline/runtime/snapshot.hpp"
+
+namespace ringpipe {
+
+// In Prometheus's text format.
+std::string metrics_text(const Snapshot& snapshot);
+
+}  // namespace ringpipe

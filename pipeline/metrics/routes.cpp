@@ -1,0 +1,31 @@
+#include "pipeline/metrics/routes.hpp"
+
+#include <fmt/core.h>
+
+#include "pipeline/metrics/prometheus.hpp"
+#include "pipeline/metrics/status.hpp"
+#include "pipeline/runtime/pipeline.hpp"
+#include "pipeline/status_page.hpp"
+
+namespace ringpipe {
+
+HttpResponse route(std::string_view path, const Pipeline& pipeline, bool forwarding) {
+  const char* const plain = "text/plain; charset=utf-8";
+  if (path == "/metrics")
+    return {200, "text/plain; version=0.0.4; charset=utf-8", metrics_text(pipeline.snapshot())};
+  if (path == "/status") return {200, "application/json", status_json(pipeline.snapshot()) + "\n"};
+  if (path == "/readyz")
+    return forwarding ? HttpResponse{200, plain, "ok\n"}
+                      : HttpResponse{503, plain, "not forwarding\n"};
+  if (path == "/healthz") {
+    const std::optional<std::size_t> stuck = pipeline.stuck_lcore();
+    if (!stuck) return {200, plain, "ok\n"};
+    return {503, plain, fmt::format("lcore {} has stopped polling\n", *stuck)};
+  }
+  if (path == "/") return {200, "text/html; charset=utf-8", status_page::html};
+  if (path == "/page.css") return {200, "text/css; charset=utf-8", status_page::css};
+  if (path == "/page.js") return {200, "text/javascript; charset=utf-8", status_page::js};
+  return {404, plain, "not found; try /, /metrics, /status, /healthz or /readyz\n"};
+}
+
+}  // namespace ringpipe

@@ -1,0 +1,125 @@
+#include "pipeline/runtime/eal.hpp"
+
+#include <algorithm>
+
+#include <fmt/format.h>
+#include <rte_eal.h>
+#include <rte_errno.h>
+#include <rte_log.h>
+#include <rte_mbuf_dyn.h>
+
+#include "config/text.hpp"
+#include "pipeline/runtime/host.hpp"
+#include "pipeline/runtime/pool.hpp"
+#include "pipeline/runtime/quick_start.hpp"
+#include "stages/log.hpp"
+#include "stages/packet/packet.hpp"
+
+namespace ringpipe {
+namespace {
+
+bool user_gave(const config::Config& config, std::initializer_list<std::string_view> options) {
+  return std::any_of(config.eal.begin(), config.eal.end(), [&](const std::string& argument) {
+    return std::any_of(options.begin(), options.end(),
+                       [&](auto option) { return argument.starts_with(option); });
+  });
+}
+
+ssize_t forward_log(void* /*cookie*/, const char* text, std::size_t size) {
+  const std::string_view message = config::trim({text, size});
+  // DPDK warns of what does not matter here, such as a runtime folder that it will not use.
+  const bool serious = rte_log_cur_msg_loglevel() <= static_cast<int>(RTE_LOG_ERR);
+  const bool harmless = message.find("/dpdk") != std::string_view::npos &&
+                        message.find("creating") != std::string_view::npos;
+  if (!message.empty())
+    log::write(serious && !harmless ? log::Level::warning : log::Level::debug,
+               fmt::format("DPDK: {}", message));
+  return static_cast<ssize_t>(size);
+}
+
+void check_host(const config::Config& config, const Plan& plan) {
+  constexpr std::size_t for_devices_and_rules = std::size_t{32} << 20;
+  for (const config::Port& port : config.ports) {
+    if (port.kind == "pci") host::require_bound_nic(port);
+  }
+  for (const config::Port& port : config.ports) {
+    if (port.needs_dma && !user_gave(config, {"--no-huge"})) {
+      host::require_huge_pages(port, Pool::bytes_for(plan.buffers) + for_devices_and_rules);
+    }
+  }
+}
+
+// So that no driver takes the same bits.
+void reserve_flags() {
+  for (const std::uint64_t flag : {has_offload, is_timed}) {
+    rte_mbuf_dynflag name{};
+    fmt::format("ringpipe_{}", std::countr_zero(flag)).copy(name.name, sizeof name.name - 1);
+    if (rte_mbuf_dynflag_register_bitnum(&name, std::countr_zero(flag)) < 0) {
+      throw std::runtime_error("a driver has taken a packet flag that ringpipe needs");
+    }
+  }
+}
+
+}  // namespace
+
+bool uses_eal_memory(const config::Config& config) {
+  return user_gave(config, {"--huge-", "--socket-mem", "--socket-limit", "--in-memory",
+                            "--legacy-mem", "--single-file"}) ||
+         std::any_of(config.ports.begin(), config.ports.end(),
+                     [](const config::Port& port) { return port.needs_dma; });
+}
+
+std::vector<std::string> eal_arguments(const config::Config& config, const Plan& plan) {
+  std::string lcores = fmt::format("0@({})", fmt::join(plan.control_cpus, ","));
+  for (std::size_t i = 0; i < plan.lcores.size(); ++i)
+    lcores += fmt::format(",{}@{}", i + 1, plan.lcores[i].cpu.value_or(0));
+  std::vector<std::string> arguments{
+      "ringpipe",
+      "--lcores",
+      lcores,
+      "--main-lcore=0",
+      "--no-telemetry",
+      "--force-max-simd-bitwidth=512",
+      log::enabled(log::Level::debug) ? "--log-level=info" : "--log-level=warning"};
+  if (!uses_eal_memory(config) || user_gave(config, {"--no-huge"})) {
+    // Only rules and devices use this memory, and only what they touch is ever resident.
+    arguments.insert(arguments.end(), {"--no-huge", "--no-shconf"});
+    if (!user_gave(config, {"-m"})) arguments.insert(arguments.end(), {"-m", "1024"});
+  } else if (!user_gave(config, {"--huge-", "--legacy-mem", "--in-memory"})) {
+    arguments.emplace_back("--in-memory");
+  }
+  bool has_pci = user_gave(config, {"-a", "--allow"});
+  for (const config::Port& port : config.ports) {
+    arguments.insert(arguments.end(), port.eal_arguments.begin(), port.eal_arguments.end());
+    has_pci = has_pci || port.kind == "pci";
+  }
+  if (!has_pci) arguments.emplace_back("--no-pci");
+  arguments.insert(arguments.end(), config.eal.begin(), config.eal.end());
+  return arguments;
+}
+
+Eal::Eal(const config::Config& config, const Plan& plan) : arguments_(eal_arguments(config, plan)) {
+  check_host(config, plan);
+  const std::string command =
+      fmt::format("{}", fmt::join(arguments_.begin() + 1, arguments_.end(), " "));
+  log::debug("EAL arguments: {}", command);
+  rte_openlog_stream(fopencookie(nullptr, "w", {nullptr, forward_log, nullptr, nullptr}));
+  std::vector<char*> pointers;
+  for (std::string& argument : arguments_) pointers.push_back(argument.data());
+  pointers.push_back(nullptr);
+  std::optional<QuickStart> quick_start;
+  if (config.eal.empty() &&
+      std::all_of(config.ports.begin(), config.ports.end(),
+                  [](const config::Port& port) { return port.eal_arguments.empty(); })) {
+    quick_start.emplace();
+  }
+  if (rte_eal_init(static_cast<int>(arguments_.size()), pointers.data()) < 0) {
+    throw std::runtime_error(fmt::format("DPDK did not start ({}) with the arguments {}",
+                                         rte_strerror(rte_errno), command));
+  }
+  reserve_flags();
+}
+
+Eal::~Eal() { rte_eal_cleanup(); }
+
+}  // namespace ringpipe

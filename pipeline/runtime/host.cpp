@@ -1,0 +1,101 @@
+#include "pipeline/runtime/host.hpp"
+
+#include <filesystem>
+#include <fstream>
+
+#include <sched.h>
+
+#include <fmt/core.h>
+
+#include "config/loader.hpp"
+#include "stages/descriptor.hpp"
+
+namespace ringpipe::host {
+namespace {
+
+namespace fs = std::filesystem;
+
+// 0 if there is none, as for "max".
+double number_in(const fs::path& file, int position = 0) {
+  std::ifstream stream{file};
+  double number = 0;
+  for (int i = 0; i <= position; ++i) stream >> number;
+  return stream ? number : 0;
+}
+
+}  // namespace
+
+std::vector<unsigned> allowed_cpus() {
+  cpu_set_t set;
+  if (sched_getaffinity(0, sizeof set, &set) != 0)
+    throw_system_error("cannot read the CPU affinity");
+  std::vector<unsigned> cpus;
+  for (unsigned cpu = 0; cpu < CPU_SETSIZE; ++cpu) {
+    if (CPU_ISSET(cpu, &set)) cpus.push_back(cpu);
+  }
+  return cpus;
+}
+
+std::optional<double> cpu_quota() {
+  std::optional<double> least;
+  const auto consider = [&](double quota, double period) {
+    if (quota > 0 && period > 0) least = std::min(least.value_or(quota / period), quota / period);
+  };
+  std::ifstream groups{"/proc/self/cgroup"};
+  for (std::string line; std::getline(groups, line);) {
+    const bool unified = line.starts_with("0::");
+    if (!unified && line.find("cpu,") == std::string::npos &&
+        line.find("cpu:") == std::string::npos)
+      continue;
+    // Any ancestor may set the limit; in a container the root is the group itself.
+    for (fs::path group = line.substr(line.find(':', line.find(':') + 1) + 1);;
+         group = group.parent_path()) {
+      const fs::path directory =
+          (unified ? "/sys/fs/cgroup" : "/sys/fs/cgroup/cpu") / group.relative_path();
+      consider(number_in(directory / "cpu.max"), number_in(directory / "cpu.max", 1));
+      consider(number_in(directory / "cpu.cfs_quota_us"),
+               number_in(directory / "cpu.cfs_period_us"));
+      if (!group.has_relative_path()) break;
+    }
+  }
+  return least;
+}
+
+void require_bound_nic(const config::Port& port) {
+  const fs::path device = fs::path{"/sys/bus/pci/devices"} / port.target;
+  std::error_code none;
+  if (!fs::exists(device, none)) {
+    throw std::runtime_error(
+        fmt::format("{}: there is no PCI device {}; list the NICs with: dpdk-devbind.py --status",
+                    describe(port), port.target));
+  }
+  const std::string driver = fs::read_symlink(device / "driver", none).filename();
+  // NVIDIA's and Microsoft's NICs stay with their kernel drivers.
+  for (const std::string_view usable :
+       {"vfio-pci", "uio_pci_generic", "igb_uio", "mlx4_core", "mlx5_core", "mana"}) {
+    if (driver == usable) return;
+  }
+  throw std::runtime_error(fmt::format(
+      "{}: {} is {}; give it to DPDK with: modprobe vfio-pci && dpdk-devbind.py --bind=vfio-pci {}",
+      describe(port), port.target,
+      driver.empty() ? "bound to no driver" : "still bound to the kernel's " + driver,
+      port.target));
+}
+
+void require_huge_pages(const config::Port& port, std::size_t bytes) {
+  double free = 0;
+  for (const int kilobytes : {2048, 1048576}) {
+    free += number_in(
+                fmt::format("/sys/kernel/mm/hugepages/hugepages-{}kB/free_hugepages", kilobytes)) *
+            kilobytes * 1024;
+  }
+  if (free >= static_cast<double>(bytes)) return;
+  const auto reserved = static_cast<std::size_t>(number_in("/proc/sys/vm/nr_hugepages"));
+  throw std::runtime_error(
+      fmt::format("{} needs {} MiB of huge pages, and {} MiB are free; reserve them with: sysctl "
+                  "vm.nr_hugepages={}",
+                  describe(port), bytes >> 20, static_cast<std::size_t>(free) >> 20,
+                  reserved + (bytes >> 21) + 1));
+}
+
+}  // namespace ringpipe::host

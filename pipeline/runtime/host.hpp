@@ -1,0 +1,22 @@
+// What the machine allows.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "config/model.hpp"
+
+namespace ringpipe::host {
+
+// The calling thread's affinity mask. The EAL narrows it, so ask first.
+std::vector<unsigned> allowed_cpus();
+
+// How many CPUs' worth of time the process's control group grants, if it sets a limit.
+std::optional<double> cpu_quota();
+
+// These two throw std::runtime_error, with the command that mends the fault.
+void require_bound_nic(const config::Port& port);
+void require_huge_pages(const config::Port& port, std::size_t bytes);
+
+}  // namespace ringpipe::host

@@ -1,0 +1,109 @@
+#include "pipeline/runtime/lcore.hpp"
+
+#include <rte_cycles.h>
+
+namespace ringpipe {
+namespace {
+
+// An idle lcore spins, then gives way to whoever shares its CPU, then sleeps.
+constexpr Time spin_time = 5 * microsecond;
+constexpr Time yield_time = 50 * microsecond;
+// A device that cannot wake it is polled, less often the longer it has been quiet. The longest nap
+// is about what 1,024 descriptors hold at half a million packets a second.
+constexpr Time shortest_nap = 20 * microsecond;
+constexpr Time longest_nap = 2 * millisecond;
+constexpr Time longest_sleep = 500 * millisecond;  // so that /healthz can tell sleep from a hang
+
+// Copies and segments make many bursts of one, so a stage with a backlog goes again before RX does.
+constexpr int most_repeats = 16;
+
+}  // namespace
+
+void Lcore::send(Order order) {
+  inbox_.push(std::move(order));
+  has_mail_ = true;
+  waker.wake();
+}
+
+void Lcore::run() {
+  const double cycle_time = double{second} / static_cast<double>(rte_get_tsc_hz());
+  std::uint64_t start = rte_rdtsc();
+  std::uint64_t last_work = start;
+  while (!stopped_) {
+    last_poll_.set(start);
+    if (has_mail_.load(std::memory_order_relaxed)) obey_orders();
+    if (poll_stages() != 0) {
+      last_work = rte_rdtsc();
+      busy_cycles_.add(last_work - start);
+      start = last_work;
+    } else {
+      report_progress();
+      rest(static_cast<Time>(static_cast<double>(start - last_work) * cycle_time));
+      start = rte_rdtsc();
+    }
+  }
+}
+
+void Lcore::abandon() {
+  for (Stage* const stage : stages()) {
+    if (stage != nullptr) stage->abandon();
+  }
+}
+
+std::size_t Lcore::poll_stages() {
+  std::size_t moved = rx ? rx->poll() : 0;
+  for (int round = 0; round < most_repeats; ++round) {
+    moved += parse ? parse->poll() : 0;
+    for (int repeat = 0; tx && repeat < most_repeats; ++repeat) {
+      moved += tx->poll();
+      if (!tx->has_backlog()) break;
+    }
+    if (!parse || !parse->has_backlog()) break;
+  }
+  return moved;
+}
+
+void Lcore::obey_orders() {
+  has_mail_.exchange(false);
+  while (std::optional<Order> order = inbox_.try_pop()) {
+    orders_.add(1);
+    if (auto* const rules = std::get_if<message::SwapRules>(&*order)) {
+      reports_.send(message::SwapRules{parse->swap_rules(std::move(rules->table))});
+    } else if (auto* const feeds = std::get_if<message::SwapTaps>(&*order)) {
+      reports_.send(message::SwapTaps{taps.swap_feeds(std::move(feeds->feeds))});
+    } else if (std::holds_alternative<message::Stop>(*order)) {
+      stopped_ = true;
+    } else if (rx) {
+      rx->drain();
+    }
+  }
+}
+
+void Lcore::report_progress() {
+  const auto done = [](const auto& stage) { return !stage || stage->finished(); };
+  if (!done(rx)) return;
+  if (!std::exchange(reported_inputs_, true)) reports_.send(message::InputsEnded{});
+  if (done(parse) && done(tx) && !std::exchange(reported_finish_, true))
+    reports_.send(message::Finished{});
+}
+
+void Lcore::rest(Time idle) {
+  if (stopped_) return;
+  if (!shares_cpu_ && (idle < spin_time || (!sleeps_ && !reported_finish_)))
+    return lfq::Native::pause();
+  if (idle < yield_time || (!sleeps_ && !reported_finish_)) return lfq::Native::yield();
+
+  waker.announce_sleep();
+  if (has_mail_ || poll_stages() != 0) return waker.stay_awake();
+  report_progress();
+  wait_.descriptors.clear();
+  wait_.timeout = longest_sleep;
+  wait_.polls = false;
+  for (Stage* const stage : stages()) {
+    if (stage != nullptr) stage->prepare(wait_);
+  }
+  if (wait_.polls) wait_.at_most(std::clamp(idle / 8, shortest_nap, longest_nap));
+  waker.sleep(wait_);
+}
+
+}  // namespace ringpipe

@@ -1,0 +1,55 @@
+// A pinned thread that polls its stages, obeys its inbox, and rests when there is nothing to do.
+#pragma once
+
+#include "pipeline/runtime/messages.hpp"
+#include "stages/parse_stage.hpp"
+#include "stages/rx_stage.hpp"
+#include "stages/tx_stage.hpp"
+
+namespace ringpipe {
+
+class Lcore {
+ public:
+  Lcore(Reports& reports, config::Idle idle, bool shares_cpu)
+      : reports_(reports), sleeps_(idle == config::Idle::sleep), shares_cpu_(shares_cpu) {}
+
+  // Until it is told to stop.
+  void run();
+
+  // Once it has stopped: drops what its stages still hold.
+  void abandon();
+
+  // The rest is for other threads.
+  [[nodiscard]] std::array<Stage*, 3> stages() const { return {rx.get(), parse.get(), tx.get()}; }
+  void send(Order order);
+  [[nodiscard]] std::uint64_t busy_cycles() const { return busy_cycles_.get(); }
+  [[nodiscard]] std::uint64_t last_poll() const { return last_poll_.get(); }
+  [[nodiscard]] std::uint64_t orders_obeyed() const { return orders_.get(); }
+
+  Taps taps;
+  Waker waker;
+  std::unique_ptr<RxStage> rx;
+  std::unique_ptr<ParseStage> parse;
+  std::unique_ptr<TxStage> tx;
+
+ private:
+  std::size_t poll_stages();
+  void obey_orders();
+  void report_progress();
+  void rest(Time idle);
+
+  Reports& reports_;
+  bool sleeps_;
+  bool shares_cpu_;
+  lfq::MsQueue<Order> inbox_;
+  std::atomic<bool> has_mail_{false};  // cheaper to poll than the queue
+  bool stopped_ = false;
+  bool reported_inputs_ = false;
+  bool reported_finish_ = false;
+  Wait wait_;
+  alignas(128) Counter busy_cycles_;
+  Counter last_poll_;
+  Counter orders_;
+};
+
+}  // namespace ringpipe

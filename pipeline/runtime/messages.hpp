@@ -1,0 +1,57 @@
+// What the control thread and the lcores say to each other, on Michael-Scott queues.
+#pragma once
+
+#include <memory>
+#include <variant>
+
+#include <lfq/ms_queue.hpp>
+
+#include "stages/capture/taps.hpp"
+#include "stages/waker.hpp"
+
+namespace ringpipe {
+
+class RuleTable;
+
+namespace message {
+struct Drain {};  // take no more packets in
+struct Stop {};
+// An lcore answers these two with what they replaced, which the control thread then frees. It holds
+// a table only within a burst, so its answer does what an epoch would, at no cost to each burst.
+struct SwapRules {
+  std::shared_ptr<const RuleTable> table;
+};
+struct SwapTaps {
+  Taps::Feeds feeds;
+};
+struct InputsEnded {};
+struct Finished {};
+}  // namespace message
+
+using Order = std::variant<message::Drain, message::Stop, message::SwapRules, message::SwapTaps>;
+using Report =
+    std::variant<message::SwapRules, message::SwapTaps, message::InputsEnded, message::Finished>;
+
+// From every lcore to the control thread, whose poll the descriptor ends.
+class Reports {
+ public:
+  void send(Report report) {
+    queue_.push(std::move(report));
+    eventfd_write(event_.get(), 1);
+  }
+
+  template <typename Visit>
+  void receive(Visit visit) {
+    eventfd_t count = 0;
+    eventfd_read(event_.get(), &count);
+    while (std::optional<Report> report = queue_.try_pop()) visit(*report);
+  }
+
+  [[nodiscard]] int descriptor() const { return event_.get(); }
+
+ private:
+  lfq::MsQueue<Report> queue_;
+  Descriptor event_{eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC)};
+};
+
+}  // namespace ringpipe

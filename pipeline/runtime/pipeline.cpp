@@ -1,0 +1,214 @@
+#include "pipeline/runtime/pipeline.hpp"
+
+#include <algorithm>
+
+#include <rte_cycles.h>
+#include <rte_launch.h>
+
+#include "pipeline/runtime/eal.hpp"
+#include "stages/log.hpp"
+#include "stages/registry.hpp"
+
+namespace ringpipe {
+namespace {
+
+constexpr std::uint64_t seconds_until_stuck = 2;
+
+}  // namespace
+
+Pipeline::Pipeline(const config::Config& config, const Plan& plan)
+    : config_(config), plan_(plan), pool_(plan.buffers, uses_eal_memory(config)) {
+  log::debug("{} buffers on {} huge pages", pool_.capacity(), pool_.page_kind());
+  rules_ = std::make_shared<RuleTable>(config, plan.parse_stages, state_);
+  open_ports();
+  for (const Plan::Lcore& lcore : plan.lcores)
+    lcores_.emplace_back(reports_, config.idle, lcore.shares_cpu);
+  for (const Plan::Ring& ring : plan.rings) {
+    Link& link = links_.emplace_back(config.ring_size, ring.shared());
+    for (const std::size_t reader : ring.readers) {
+      if (config.idle == config::Idle::sleep) link.wake_on_push(lcores_[reader].waker);
+    }
+  }
+  for (std::size_t i = 0, parse_index = 0; i < lcores_.size(); ++i) {
+    add_stages(plan.lcores[i], lcores_[i], plan.lcores[i].parse ? parse_index++ : 0);
+  }
+}
+
+void Pipeline::open_ports() {
+  ports_.resize(config_.ports.size());
+  const auto inputs_failed = [this] {
+    return std::any_of(ports_.begin(), ports_.end(),
+                       [](const auto& port) { return port->has_failed() && port->is_read(); });
+  };
+  // Inputs first, so that a missing one leaves not even an empty output behind.
+  for (const bool inputs : {true, false}) {
+    for (std::size_t id = 0; id < ports_.size(); ++id) {
+      if (config_.ports[id].is_read != inputs) continue;
+      ports_[id] = open_port({config_.ports[id], static_cast<config::PortId>(id), pool_.get(),
+                              !config_.reads_only_files(),
+                              plan_.when_full == config::WhenFull::wait, inputs_failed});
+    }
+  }
+}
+
+void Pipeline::add_stages(const Plan::Lcore& planned, Lcore& lcore, std::size_t parse_index) {
+  const bool offloads = std::any_of(ports_.begin(), ports_.end(),
+                                    [](const auto& port) { return port->delivers_offloads(); });
+  if (!planned.inputs.empty()) {
+    lcore.rx = std::make_unique<RxStage>(lcore.taps, config_.ring_size);
+    for (const Plan::Queue& queue : planned.inputs)
+      lcore.rx->add_source(ports_[queue.port]->source(queue.index));
+    for (const std::size_t ring : planned.rx_rings)
+      lcore.rx->add_outlet({links_[ring], plan_.when_full, lcore.waker});
+  }
+  if (planned.parse) {
+    const ParseStage::Setting setting{parse_index, !config_.reads_only_files(), offloads,
+                                      plan_.dispatch != config::Dispatch::shared, links_down_};
+    lcore.parse = std::make_unique<ParseStage>(lcore.taps, links_[planned.parse_ring], setting);
+    for (const Plan::Lane& lane : planned.parse_outlets) {
+      lcore.parse->add_outlet(
+          lane.queue.port,
+          {links_[lane.ring], plan_.when_full, lcore.waker, {.output = lane.queue.port}});
+    }
+    lcore.parse->swap_rules(rules_);
+  }
+  if (!planned.tx_lanes.empty()) {
+    const TxStage::Setting setting{plan_.when_full == config::WhenFull::wait, offloads,
+                                   links_down_};
+    lcore.tx = std::make_unique<TxStage>(lcore.taps, setting);
+    for (const Plan::Lane& lane : planned.tx_lanes) {
+      lcore.tx->add_lane(lane.queue.port, links_[lane.ring],
+                         ports_[lane.queue.port]->sink(lane.queue.index));
+    }
+  }
+}
+
+void Pipeline::start() {
+  for (const auto& port : ports_) port->start();
+  maintain_ports();
+  started_at_.set(steady_time());
+  running_ = true;
+  const auto run = [](void* lcore) {
+    static_cast<Lcore*>(lcore)->run();
+    return 0;
+  };
+  for (unsigned i = 0; i < lcores_.size(); ++i) {
+    if (rte_eal_remote_launch(run, &lcores_[i], i + 1) != 0) {
+      throw std::runtime_error("an lcore did not start; leave the choice of lcores out of \"eal\"");
+    }
+  }
+}
+
+void Pipeline::drain() {
+  for (Lcore& lcore : lcores_) lcore.send(message::Drain{});
+}
+
+void Pipeline::stop() {
+  if (stopped_) return;
+  if (running_.exchange(false)) {
+    stopped_at_.set(steady_time());
+    for (Lcore& lcore : lcores_) lcore.send(message::Stop{});
+    rte_eal_mp_wait_lcore();
+    for (Lcore& lcore : lcores_) lcore.abandon();
+    receive_reports();
+  }
+  for (const auto& port : ports_) port->stop();
+  stopped_ = true;
+}
+
+void Pipeline::replace_rules(const config::Config& config) {
+  std::shared_ptr<const RuleTable> table =
+      std::make_shared<RuleTable>(config, plan_.parse_stages, state_);
+  for (Lcore& lcore : lcores_) {
+    if (!lcore.parse) continue;
+    lcore.send(message::SwapRules{table});
+    ++swaps_pending_;
+  }
+  {
+    const std::scoped_lock lock{rules_mutex_};
+    rules_.swap(table);
+  }
+  await_swaps();
+}
+
+// A stuck lcore obeys when it moves again; /healthz reports it meanwhile.
+void Pipeline::await_swaps() {
+  while (swaps_pending_ != 0 && !stuck_lcore()) {
+    pollfd answer{reports_.descriptor(), POLLIN, 0};
+    poll(&answer, 1, 100);
+    receive_reports();
+  }
+}
+
+void Pipeline::count_reload(bool succeeded) {
+  (succeeded ? reloads_succeeded_ : reloads_failed_).add(1);
+  last_reload_failed_ = !succeeded;
+}
+
+void Pipeline::replace_taps(const std::vector<Taps::Feeds>& feeds) {
+  for (std::size_t i = 0; i < lcores_.size(); ++i) {
+    if (running_) {
+      lcores_[i].send(message::SwapTaps{feeds[i]});
+      ++swaps_pending_;
+    } else {
+      lcores_[i].taps.swap_feeds(feeds[i]);
+    }
+  }
+  await_swaps();
+}
+
+void Pipeline::maintain_ports() {
+  config::PortSet down = 0;
+  for (std::size_t id = 0; id < ports_.size(); ++id) {
+    ports_[id]->maintain();
+    if (!ports_[id]->is_up()) down |= config::port_bit(id);
+  }
+  if (down != links_down_) links_down_ = down;
+}
+
+void Pipeline::receive_reports() {
+  reports_.receive([this](const Report& report) {
+    if (std::holds_alternative<message::InputsEnded>(report)) {
+      ++inputs_ended_;
+    } else if (std::holds_alternative<message::Finished>(report)) {
+      ++finished_;
+    } else {
+      --swaps_pending_;
+    }
+  });
+}
+
+bool Pipeline::has_failed() const {
+  return std::any_of(ports_.begin(), ports_.end(),
+                     [](const auto& port) { return port->has_failed(); });
+}
+
+bool Pipeline::all_outputs_failed() const {
+  std::size_t outputs = 0;
+  std::size_t failed = 0;
+  for (std::size_t id = 0; id < ports_.size(); ++id) {
+    // A device that is read is not counted as an output while nothing has been sent to it.
+    if (plan_.lanes_by_port[id] == 0 || (ports_[id]->is_read() && ports_[id]->sent().packets == 0))
+      continue;
+    ++outputs;
+    failed += ports_[id]->is_beyond_repair() ? 1 : 0;
+  }
+  return outputs != 0 && failed == outputs;
+}
+
+double Pipeline::progress() const {
+  double least = 1;
+  for (const auto& port : ports_)
+    least = port->is_read() ? std::min(least, port->progress()) : least;
+  return least;
+}
+
+std::optional<std::size_t> Pipeline::stuck_lcore() const {
+  for (std::size_t i = 0; running_ && i < lcores_.size(); ++i) {
+    const std::uint64_t last = lcores_[i].last_poll();
+    if (last != 0 && rte_rdtsc() > last + seconds_until_stuck * rte_get_tsc_hz()) return i;
+  }
+  return std::nullopt;
+}
+
+}  // namespace ringpipe

@@ -1,0 +1,77 @@
+// A plan, built and running. The control thread calls it; `snapshot` and `stuck_lcore` are for any.
+#pragma once
+
+#include <deque>
+#include <mutex>
+
+#include "pipeline/plan.hpp"
+#include "pipeline/runtime/lcore.hpp"
+#include "pipeline/runtime/pool.hpp"
+#include "pipeline/runtime/snapshot.hpp"
+
+namespace ringpipe {
+
+class Pipeline {
+ public:
+  // Needs the EAL. Opens every port, and changes no file. Throws std::runtime_error.
+  Pipeline(const config::Config& config, const Plan& plan);
+  Pipeline(const Pipeline&) = delete;
+  Pipeline& operator=(const Pipeline&) = delete;
+  ~Pipeline() { stop(); }
+
+  void start();
+  void drain();
+  // Ends the lcores, drops what they still hold, and closes the ports.
+  void stop();
+
+  // Returns once every parse stage uses them. Throws std::runtime_error, and then nothing changed.
+  void replace_rules(const config::Config& config);
+  void count_reload(bool succeeded);
+  // One list for each lcore.
+  void replace_taps(const std::vector<Taps::Feeds>& feeds);
+
+  void maintain_ports();
+  void receive_reports();
+  [[nodiscard]] int report_descriptor() const { return reports_.descriptor(); }
+
+  [[nodiscard]] const config::Config& config() const { return config_; }
+  [[nodiscard]] const Plan& plan() const { return plan_; }
+  [[nodiscard]] bool inputs_ended() const { return inputs_ended_ == lcores_.size(); }
+  [[nodiscard]] bool finished() const { return finished_ == lcores_.size(); }
+  [[nodiscard]] bool has_failed() const;
+  [[nodiscard]] bool all_outputs_failed() const;
+  // The share of the input files that has been read.
+  [[nodiscard]] double progress() const;
+
+  [[nodiscard]] Snapshot snapshot() const;
+  [[nodiscard]] std::optional<std::size_t> stuck_lcore() const;
+
+ private:
+  void open_ports();
+  void await_swaps();
+  void add_stages(const Plan::Lcore& planned, Lcore& lcore, std::size_t parse_index);
+  void read_stages(Snapshot& snapshot) const;
+  void read_rules(Snapshot& snapshot) const;
+
+  const config::Config& config_;
+  const Plan& plan_;
+  Pool pool_;
+  std::atomic<config::PortSet> links_down_{0};
+  std::vector<std::unique_ptr<Port>> ports_;
+  std::deque<Link> links_;
+  Reports reports_;
+  SharedState state_;
+  std::deque<Lcore> lcores_;
+
+  mutable std::mutex rules_mutex_;
+  std::shared_ptr<const RuleTable> rules_;
+  std::size_t swaps_pending_ = 0;
+  std::size_t inputs_ended_ = 0;
+  std::size_t finished_ = 0;
+  std::atomic<bool> running_{false};
+  std::atomic<bool> stopped_{false};
+  std::atomic<bool> last_reload_failed_{false};
+  Counter started_at_, stopped_at_, reloads_succeeded_, reloads_failed_;
+};
+
+}  // namespace ringpipe

@@ -1,0 +1,65 @@
+#include "pipeline/runtime/pool.hpp"
+
+#include <fmt/core.h>
+#include <rte_errno.h>
+#include <rte_mbuf_pool_ops.h>
+
+#include "pipeline/runtime/pool_handler.hpp"
+#include "stages/packet/packet.hpp"
+
+namespace ringpipe {
+namespace {
+
+constexpr std::size_t meta_size = RTE_CACHE_LINE_SIZE;
+static_assert(sizeof(Meta) <= meta_size);
+constexpr std::size_t buffer_size = sizeof(rte_mbuf) + meta_size + RTE_MBUF_DEFAULT_BUF_SIZE;
+
+}  // namespace
+
+std::size_t Pool::bytes_for(std::size_t buffers) {
+  // With the pool's own header, and the padding that makes the stride an odd number of lines.
+  return buffers * (buffer_size + 2 * std::size_t{RTE_CACHE_LINE_SIZE});
+}
+
+Pool::Pool(std::size_t buffers, bool in_eal_memory)
+    : pool_(rte_mempool_create_empty("packets", buffers, buffer_size, cache_size,
+                                     sizeof(rte_pktmbuf_pool_private),
+                                     static_cast<int>(rte_socket_id()),
+                                     in_eal_memory ? 0 : RTE_MEMPOOL_F_NO_IOVA_CONTIG),
+            rte_mempool_free) {
+  const auto require = [&](bool success, int error) {
+    if (success) return;
+    throw std::runtime_error(fmt::format("cannot make {} packet buffers ({} MiB): {}", buffers,
+                                         bytes_for(buffers) >> 20, rte_strerror(error)));
+  };
+  require(pool_ != nullptr, rte_errno);
+  const char* const chosen = rte_mbuf_user_mempool_ops();
+  const int handled =
+      rte_mempool_set_ops_byname(get(), chosen != nullptr ? chosen : stack_pool_handler(), nullptr);
+  require(handled == 0, -handled);
+  rte_pktmbuf_pool_private layout{RTE_MBUF_DEFAULT_BUF_SIZE, meta_size, 0};
+  rte_pktmbuf_pool_init(get(), &layout);
+
+  int made = 0;
+  if (in_eal_memory) {
+    made = rte_mempool_populate_default(get());
+  } else {
+    const std::size_t stride = get()->header_size + get()->elt_size + get()->trailer_size;
+    memory_ = std::make_unique<HugeMemory>(buffers * stride);
+    made = rte_mempool_populate_iova(get(), static_cast<char*>(memory_->data()),
+                                     reinterpret_cast<rte_iova_t>(memory_->data()), memory_->size(),
+                                     nullptr, nullptr);
+  }
+  require(made == static_cast<int>(buffers), made < 0 ? -made : ENOMEM);
+  rte_mempool_obj_iter(get(), rte_pktmbuf_init, nullptr);
+}
+
+std::size_t Pool::capacity() const { return get()->size; }
+
+std::size_t Pool::in_use() const { return rte_mempool_in_use_count(get()); }
+
+const char* Pool::page_kind() const {
+  return !memory_ || memory_->is_reserved() ? "reserved" : "transparent";
+}
+
+}  // namespace ringpipe

@@ -1,0 +1,10 @@
+// Keeps a pool's free buffers on an lfq::BoundedStack, a batch to a node. DPDK's default ring spins
+// behind a preempted thread, and hands out the buffer that has been cold the longest.
+#pragma once
+
+namespace ringpipe {
+
+// Registers the handler, and returns its name.
+const char* stack_pool_handler();
+
+}  // namespace ringpipe

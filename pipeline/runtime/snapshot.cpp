@@ -1,0 +1,101 @@
+#include <rte_cycles.h>
+
+#include "pipeline/runtime/pipeline.hpp"
+
+namespace ringpipe {
+
+// Downstream first: a packet that is seen to have left was counted as received before, so the
+// difference is never negative.
+Snapshot Pipeline::snapshot() const {
+  Snapshot now;
+  const bool stopped = stopped_;
+  std::uint64_t gone = 0;
+  for (std::size_t id = 0; id < ports_.size(); ++id) {
+    const config::Port& configured = config_.ports[id];
+    const Port::Stats sent = ports_[id]->sent();
+    now.ports.push_back({configured.name, configured.kind, configured.is_read, ports_[id]->is_up(),
+                         0, 0, sent.packets, sent.bytes, ports_[id]->missed()});
+    now.sent += sent.packets;
+    for (std::size_t reason = 0; reason < drop_reason_names.size(); ++reason)
+      now.dropped[2][reason] += ports_[id]->lost(reason);
+  }
+  read_stages(now);
+  for (std::size_t id = 0; id < ports_.size(); ++id) {
+    const Port::Stats received = ports_[id]->received();
+    now.ports[id].received = received.packets;
+    now.ports[id].received_bytes = received.bytes;
+    now.received += received.packets;
+  }
+  for (std::size_t reason = 0; reason < drop_reason_names.size(); ++reason)
+    gone += now.dropped_for(reason);
+  gone += now.sent;
+
+  for (std::size_t i = 0; i < links_.size(); ++i) {
+    const Link::Stats stats = links_[i].stats();
+    const Plan::Ring& ring = plan_.rings[i];
+    now.rings.push_back({ring.name, ring.kind(), links_[i].capacity(), stats.occupancy,
+                         stats.high_watermark, stats.enqueued, stats.dequeued, stats.dropped,
+                         ring.writers, ring.readers});
+    // At the end it is counted, not inferred, so that the equation is a check.
+    if (stopped) now.in_flight += stats.occupancy;
+  }
+  if (!stopped) now.in_flight = std::max(now.received + now.copied, gone) - gone;
+  for (const Plan::Lcore& lcore : plan_.lcores) {
+    for (const Plan::Lane& lane : lcore.tx_lanes)
+      now.rings[lane.ring].port = config_.ports[lane.queue.port].name;
+  }
+
+  read_rules(now);
+  const Time started = started_at_.get();
+  const Time ended = stopped_at_.get();
+  if (started != 0) now.seconds = in_seconds((ended != 0 ? ended : steady_time()) - started);
+  now.buffers_in_use = pool_.in_use();
+  now.buffers_capacity = pool_.capacity();
+  now.reloads_succeeded = reloads_succeeded_.get();
+  now.reloads_failed = reloads_failed_.get();
+  now.last_reload_failed = last_reload_failed_;
+  return now;
+}
+
+void Pipeline::read_stages(Snapshot& snapshot) const {
+  for (const Lcore& lcore : lcores_) {
+    const std::array<Stage*, 3> stages = lcore.stages();
+    for (std::size_t kind = 0; kind < stages.size(); ++kind) {
+      for (std::size_t reason = 0; stages[kind] != nullptr && reason < drop_reason_names.size();
+           ++reason) {
+        snapshot.dropped[kind][reason] += stages[kind]->ledger().dropped(reason);
+      }
+    }
+  }
+  for (std::size_t i = 0; i < lcores_.size(); ++i) {
+    const Lcore& lcore = lcores_[i];
+    for (const Stage* const stage : lcore.stages())
+      snapshot.copied += stage != nullptr ? stage->ledger().copied() : 0;
+    for (std::size_t kind = 0; lcore.parse && kind < snapshot.parsed.size(); ++kind)
+      snapshot.parsed[kind] += lcore.parse->parsed(kind);
+    for (std::size_t bucket = 0; lcore.tx && bucket < snapshot.latency_counts.size(); ++bucket) {
+      snapshot.latency_counts[bucket] += lcore.tx->latency().counts[bucket].get();
+    }
+    snapshot.latency_sum += lcore.tx ? lcore.tx->latency().sum.get() : 0;
+    snapshot.control_messages += lcore.orders_obeyed();
+    std::vector<std::string> inputs;
+    for (const Plan::Queue& queue : plan_.lcores[i].inputs)
+      inputs.push_back(config_.ports[queue.port].name);
+    snapshot.lcores.push_back(
+        {plan_.lcores[i].cpu.value_or(0), stage_names(plan_.lcores[i]), inputs,
+         static_cast<double>(lcore.busy_cycles()) / static_cast<double>(rte_get_tsc_hz())});
+  }
+}
+
+void Pipeline::read_rules(Snapshot& snapshot) const {
+  const std::scoped_lock lock{rules_mutex_};
+  for (const Rule& rule : rules_->rules()) {
+    Snapshot::Rule& counted = snapshot.rules.emplace_back(Snapshot::Rule{rule.name});
+    for (const Traffic& stage : *rule.shared_counters) {
+      counted.packets += stage.packets.get();
+      counted.bytes += stage.bytes.get();
+    }
+  }
+}
+
+}  // namespace ringpipe

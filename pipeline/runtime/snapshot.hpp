@@ -1,0 +1,60 @@
+// Every counter at about one moment.
+#pragma once
+
+#include <array>
+#include <string>
+#include <vector>
+
+#include "stages/drop_reason.hpp"
+#include "stages/latency.hpp"
+#include "stages/packet/headers.hpp"
+
+namespace ringpipe {
+
+struct Snapshot {
+  using Drops = std::array<std::uint64_t, drop_reason_names.size()>;
+  static constexpr std::array<std::string_view, 3> stage_names{"rx", "parse", "tx"};
+
+  struct Port {
+    std::string name, kind;
+    bool is_read, up;
+    std::uint64_t received = 0, received_bytes = 0, sent = 0, sent_bytes = 0, missed = 0;
+  };
+  struct Rule {
+    std::string name;
+    std::uint64_t packets = 0, bytes = 0;
+  };
+  struct Ring {
+    std::string name;
+    std::string_view kind;
+    std::uint64_t capacity, occupancy, high_watermark, enqueued, dequeued, dropped;
+    std::vector<std::size_t> writers, readers;
+    std::string port{};  // that it feeds, if any
+  };
+  struct Lcore {
+    unsigned cpu;
+    std::vector<std::string_view> stages;
+    std::vector<std::string> inputs;
+    double busy_seconds;
+  };
+
+  double seconds = 0;
+  std::uint64_t received = 0, copied = 0, sent = 0, in_flight = 0;
+  std::array<Drops, stage_names.size()> dropped{};
+  std::array<std::uint64_t, content_names.size()> parsed{};
+  std::uint64_t buffers_in_use = 0, buffers_capacity = 0;
+  std::uint64_t control_messages = 0, reloads_succeeded = 0, reloads_failed = 0;
+  bool last_reload_failed = false;
+  std::vector<Port> ports;
+  std::vector<Rule> rules;
+  std::vector<Ring> rings;
+  std::vector<Lcore> lcores;
+  std::array<std::uint64_t, LatencyHistogram::bounds.size() + 1> latency_counts{};
+  Time latency_sum = 0;
+
+  [[nodiscard]] std::uint64_t dropped_for(std::size_t reason) const {
+    return dropped[0][reason] + dropped[1][reason] + dropped[2][reason];
+  }
+};
+
+}  // namespace ringpipe

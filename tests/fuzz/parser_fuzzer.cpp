@@ -1,0 +1,30 @@
+// Any bytes as a frame: nothing reads outside them, and the offsets that actions trust are inside.
+#include <cstdlib>
+#include <vector>
+
+#include "stages/packet/community_id.hpp"
+#include "stages/packet/parser.hpp"
+#include "stages/packet/segmenter.hpp"
+
+extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size) {
+  using namespace ringpipe;
+  const auto require = [](bool holds) { holds ? void() : std::abort(); };
+  const Bytes frame{data, size};
+  for (const std::size_t cut : {0, 100, 70000}) {
+    Headers deep;
+    Headers plain;
+    parse_deep(frame, size + cut, deep);
+    require(deep.network <= size && deep.frame <= size && deep.network_end <= size + cut);
+    require(deep.frame == 0 || (deep.frame <= deep.frame_end && deep.frame_end <= size + cut));
+    require(deep.network_end == 0 ||
+            deep.network + 20U <= std::min<std::size_t>(deep.network_end, size));
+    require(!parse_plain(frame, plain) ||
+            (plain.outer == deep.outer && static_cast<Outline&>(plain) == deep));
+    community_id(deep);
+  }
+  std::vector<std::uint8_t> copy{frame.begin(), frame.end()};
+  for (auto segmenter = Segmenter::of(copy, 0, 100); segmenter && segmenter->remaining() != 0;) {
+    require(segmenter->next().payload.size() <= 100);
+  }
+  return 0;
+}
