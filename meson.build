@@ -24,6 +24,7 @@ if with_daemon
   ringpipe = executable('ringpipe', command_sources, cpp_args: version_flag, install: true,
                         dependencies: [pipeline_dep, dependency('CLI11')],
                         override_options: ['optimization=1'])
+  subdir('deploy')
 endif
 
 subdir('tests')

@@ -35,7 +35,7 @@ std::string located(const Place& place, std::string_view message) {
 }
 
 void Problems::add(const Place& place, std::string_view message) {
-  found_.emplace_back(place.line, located(place, message));
+  found_.emplace_back(std::pair{place.line, place.column}, located(place, message));
   if (found_.size() >= most_problems) throw_if_any();
 }
 

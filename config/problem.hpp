@@ -33,7 +33,7 @@ class Problems {
   void throw_if_any();
 
  private:
-  std::vector<std::pair<int, std::string>> found_;
+  std::vector<std::pair<std::pair<int, int>, std::string>> found_;  // by line and column
 };
 
 // `text` in double quotes, shortened, with anything that a terminal would act on escaped.

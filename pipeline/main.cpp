@@ -1,4 +1,6 @@
 #include <fmt/format.h>
+#include <cmath>
+
 #include <CLI/CLI.hpp>
 
 #include "config/problem.hpp"
@@ -29,6 +31,8 @@ class CommandLine {
       fmt::print(stderr, "{}", app_.help());
       return 2;
     }
+    if (std::isnan(options_.duration + options_.interval))
+      throw config::Error("a time must be a number of seconds");
     options_.filter = fmt::format("{}", fmt::join(filter_words_, " "));
     const auto level = std::find(levels_.begin(), levels_.end(), log_level_) - levels_.begin();
     log::configure(static_cast<log::Level>(level), log_format_ == "json");

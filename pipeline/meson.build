@@ -19,7 +19,9 @@ pipeline_deps = [stages_dep, dependency('nlohmann_json'), dependency('libmicroht
                  dependency('prometheus-cpp-core')]
 pipeline_lib = static_library('pipeline', pipeline_sources, dependencies: pipeline_deps,
                               cpp_args: version_flag, pic: false)
-pipeline_dep = declare_dependency(link_with: pipeline_lib, dependencies: pipeline_deps)
+# DPDK makes no pool without its default handler, and a quick start loads no plug-in.
+pipeline_dep = declare_dependency(link_with: pipeline_lib, dependencies: pipeline_deps,
+                                  link_args: '-Wl,--no-as-needed,-lrte_mempool_ring,--as-needed')
 
 command_sources = files('main.cpp', 'cli/client.cpp', 'cli/explain.cpp', 'cli/explanation.cpp',
                         'cli/run.cpp', 'cli/top.cpp')

@@ -1,5 +1,10 @@
 #include "stages/link.hpp"
 
+#include <variant>
+
+#include <lfq/mpmc_ring.hpp>
+#include <lfq/spsc_ring.hpp>
+
 namespace ringpipe {
 namespace {
 
@@ -11,10 +16,30 @@ std::int64_t extra_segments(Packets packets) {
 
 }  // namespace
 
+struct Link::Ring : std::variant<lfq::SpscRing<Packet*>, lfq::MpmcRing<Packet*>> {
+  using variant::variant;
+
+  template <typename Call>
+  std::size_t with(Call call) {
+    return std::visit(call, static_cast<variant&>(*this));
+  }
+  std::size_t push(Packets packets) {
+    return with([&](auto& ring) { return ring.push_burst(packets); });
+  }
+  std::size_t pop(Packets room) {
+    return with([&](auto& ring) { return ring.pop_burst(room); });
+  }
+  std::size_t size() {
+    return with([](auto& ring) { return ring.size(); });
+  }
+};
+
 Link::Link(std::size_t capacity, bool shared)
-    : ring_(shared ? Ring{std::in_place_index<1>, capacity}
-                   : Ring{std::in_place_index<0>, capacity}),
+    : ring_(shared ? std::make_unique<Ring>(std::in_place_index<1>, capacity)
+                   : std::make_unique<Ring>(std::in_place_index<0>, capacity)),
       capacity_(capacity) {}
+
+Link::~Link() = default;
 
 Link::Writer& Link::add_writer() {
   open_writers_.fetch_add(1, std::memory_order_relaxed);
@@ -36,26 +61,26 @@ std::size_t Link::push_chains(Packets packets) {
   packets = packets.first(count);
   // Before the push, which publishes it: a reader that sees a chain sees a count above zero.
   extra_segments_.fetch_add(extra_segments(packets), std::memory_order_relaxed);
-  const std::size_t taken = push_plain(packets);
+  const std::size_t taken = ring_->push(packets);
   extra_segments_.fetch_sub(extra_segments(packets.subspan(taken)), std::memory_order_relaxed);
   return taken;
 }
 
 std::size_t Link::push(Packets packets, Writer& writer) {
   const bool chains = extra_segments(packets) != 0;
-  const std::size_t taken = chains ? push_chains(packets) : push_plain(packets);
+  const std::size_t taken = chains ? push_chains(packets) : ring_->push(packets);
   writer.enqueued.add(taken);
   if (taken < packets.size() && !chains) writer.was_full.set(1);
   return taken;
 }
 
 std::size_t Link::pop(Packets room, Reader& reader) {
-  const std::size_t count = std::visit([&](auto& ring) { return ring.pop_burst(room); }, ring_);
+  const std::size_t count = ring_->pop(room);
   if (count == 0) return 0;
   reader.dequeued.add(count);
   // The size is on the writer's cache line, so it is read only now and then behind a full burst.
   const bool look = count == room.size() && reader.full_bursts++ % 4 == 0;
-  const std::size_t fill = std::min(count + (look ? size() : 0), capacity_);
+  const std::size_t fill = std::min(count + (look ? ring_->size() : 0), capacity_);
   if (fill > reader.high_watermark.get()) reader.high_watermark.set(fill);
   if (extra_segments_.load(std::memory_order_relaxed) != 0) {
     extra_segments_.fetch_sub(extra_segments(room.first(count)), std::memory_order_relaxed);
@@ -64,7 +89,7 @@ std::size_t Link::pop(Packets room, Reader& reader) {
 }
 
 Link::Stats Link::stats() const {
-  Stats stats{.occupancy = size()};
+  Stats stats{.occupancy = ring_->size()};
   stats.high_watermark = stats.occupancy;
   for (const Reader& reader : readers_) {
     stats.dequeued += reader.dequeued.get();

@@ -2,18 +2,10 @@
 #pragma once
 
 #include <deque>
-#include <string>
-#include <variant>
-
-#include <lfq/mpmc_ring.hpp>
-#include <lfq/spsc_ring.hpp>
+#include <memory>
 
 #include "stages/ledger.hpp"
 #include "stages/waker.hpp"
-
-#ifdef RINGPIPE_PEER_RING
-#include RINGPIPE_PEER_RING
-#endif
 
 namespace ringpipe {
 
@@ -38,6 +30,7 @@ class Link {
   };
 
   Link(std::size_t capacity, bool shared);
+  ~Link();
 
   // While setting up.
   Writer& add_writer();
@@ -60,22 +53,11 @@ class Link {
   [[nodiscard]] Stats stats() const;
 
  private:
-#ifdef RINGPIPE_PEER_RING
-  using Spsc = PeerRing;  // a benchmark's build, to compare with
-#else
-  using Spsc = lfq::SpscRing<Packet*>;
-#endif
-  using Ring = std::variant<Spsc, lfq::MpmcRing<Packet*>>;
+  struct Ring;
 
   std::size_t push_chains(Packets packets);
-  std::size_t push_plain(Packets packets) {
-    return std::visit([&](auto& ring) { return ring.push_burst(packets); }, ring_);
-  }
-  [[nodiscard]] std::size_t size() const {
-    return std::visit([](const auto& ring) { return ring.size(); }, ring_);
-  }
 
-  Ring ring_;
+  std::unique_ptr<Ring> ring_;
   std::size_t capacity_;
   std::atomic<std::int64_t> extra_segments_{0};
   std::atomic<std::size_t> open_writers_{0};

@@ -16,4 +16,7 @@ endif
 
 if get_option('benchmarks')
   subdir('bench/lfq')
+  if with_daemon
+    subdir('bench')
+  endif
 endif

@@ -104,6 +104,7 @@ int serve(const config::Config& config, const Plan& plan, const Options& options
   std::optional<HttpListener> listener;
   if (config.listen) listener.emplace(*config.listen);
 
+  host::raise_capabilities();
   const Eal eal{config, plan};
   Pipeline pipeline{config, plan};
   Supervisor supervisor{pipeline,

@@ -3,7 +3,9 @@
 #include <filesystem>
 #include <fstream>
 
+#include <linux/capability.h>
 #include <sched.h>
+#include <sys/syscall.h>
 
 #include <fmt/core.h>
 
@@ -59,6 +61,14 @@ std::optional<double> cpu_quota() {
     }
   }
   return least;
+}
+
+void raise_capabilities() {
+  __user_cap_header_struct process{_LINUX_CAPABILITY_VERSION_3, 0};
+  std::array<__user_cap_data_struct, _LINUX_CAPABILITY_U32S_3> sets{};
+  if (syscall(SYS_capget, &process, sets.data()) != 0) return;
+  for (__user_cap_data_struct& set : sets) set.effective = set.permitted;
+  syscall(SYS_capset, &process, sets.data());
 }
 
 void require_bound_nic(const config::Port& port) {

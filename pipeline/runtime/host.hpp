@@ -15,6 +15,10 @@ std::vector<unsigned> allowed_cpus();
 // How many CPUs' worth of time the process's control group grants, if it sets a limit.
 std::optional<double> cpu_quota();
 
+// Makes the capabilities that the process was granted effective. The container's binary has them
+// only as permitted, so that it still starts when they are dropped.
+void raise_capabilities();
+
 // These two throw std::runtime_error, with the command that mends the fault.
 void require_bound_nic(const config::Port& port);
 void require_huge_pages(const config::Port& port, std::size_t bytes);

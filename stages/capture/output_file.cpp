@@ -95,7 +95,6 @@ bool OutputFile::begin() {
   const bool keep = preserve_ || begun_;
   begun_ = true;
   size_ = 0;
-  if (is_named_pipe()) file_ = {};
   if (is_regular() && file_) {
     const off_t held = lseek(file_.get(), 0, SEEK_END);
     if (held != 0 && keep) {
@@ -125,6 +124,7 @@ ssize_t OutputFile::write(Bytes bytes) {
 }
 
 void OutputFile::take_back(std::size_t count) {
+  if (is_named_pipe()) file_ = {};  // closing it empties it
   if (!is_regular() || ftruncate(file_.get(), static_cast<off_t>(size_ - count)) != 0) return;
   size_ -= count;
   lseek(file_.get(), 0, SEEK_END);

@@ -15,7 +15,7 @@ namespace ethertype {
 inline constexpr std::uint16_t ipv4 = 0x0800, arp = 0x0806, ipv6 = 0x86dd;
 inline constexpr std::uint16_t vlan = 0x8100, service_vlan = 0x88a8, legacy_vlan = 0x9100;
 inline constexpr std::uint16_t mpls = 0x8847, mpls_multicast = 0x8848;
-inline constexpr std::uint16_t pppoe = 0x8864, ppp = 0x880b;
+inline constexpr std::uint16_t pppoe = 0x8864, ppp = 0x880b, cisco_metadata = 0x8909;
 inline constexpr std::uint16_t bridged_ethernet = 0x6558, erspan = 0x88be, erspan3 = 0x22eb;
 inline constexpr std::uint16_t longest_length = 1500;  // up to here the field is an 802.3 length
 

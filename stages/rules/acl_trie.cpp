@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <bit>
+#include <map>
 #include <set>
 #include <stdexcept>
 #include <string>
@@ -12,7 +13,6 @@
 namespace ringpipe::acl {
 namespace {
 
-constexpr std::size_t largest_trie = std::size_t{64} << 20;
 constexpr std::size_t protocol_offset = offsetof(Key, outer) + offsetof(Flow, proto);
 
 // The classifier reads one byte, and then groups of four.
@@ -35,7 +35,7 @@ rte_acl_config layout_of(const std::vector<Column>& chosen) {
                              RTE_ACL_FIELD_TYPE_BITMASK};
   rte_acl_config layout{};
   layout.num_categories = 1;
-  layout.max_size = largest_trie;
+  layout.max_size = 0;  // which makes DPDK split a trie early rather than let it grow
   std::uint8_t input = 0;
   for (const Column& column : chosen) {
     const auto index = static_cast<std::uint8_t>(layout.num_fields++);
@@ -62,7 +62,45 @@ rte_acl_field field_of(const Entry& entry, const Column& column) {
   return field;
 }
 
+// A bit for each field by which the entry selects few packets.
+std::uint64_t shape_of(const Entry& entry) {
+  constexpr std::size_t address_size = sizeof(config::Address);
+  std::uint64_t shape = 0;
+  for (const Condition& condition : entry) {
+    const std::size_t within = condition.offset % sizeof(Flow);
+    const bool in_flow = condition.offset < 2 * sizeof(Flow);
+    const bool is_address = in_flow && within < 2 * address_size;
+    if (in_flow && within >= offsetof(Flow, proto)) continue;  // few values, so little harm
+    if (is_address && within % address_size != 0) continue;    // the first word stands for all
+    if (condition.high - condition.low < (is_address ? 1U << 24 : 1U << 14))
+      shape |= std::uint64_t{1} << condition.offset / 2;
+  }
+  return shape;
+}
+
 }  // namespace
+
+std::vector<std::vector<NumberedEntry>> partition(std::vector<NumberedEntry> entries) {
+  constexpr std::size_t harmless_paths = 1024;
+  std::map<std::uint64_t, std::vector<NumberedEntry>> shapes;
+  for (NumberedEntry& numbered : entries)
+    shapes[shape_of(numbered.entry)].push_back(std::move(numbered));
+  std::vector<std::vector<NumberedEntry>> groups;
+  std::vector<std::size_t> paths;
+  for (auto& shape : shapes) {
+    std::vector<NumberedEntry>& alike = shape.second;
+    const std::size_t factor = alike.size() + 1;
+    std::size_t group = 0;
+    while (group < groups.size() &&
+           paths[group] * factor > std::max(harmless_paths, 2 * (groups[group].size() + factor)))
+      ++group;
+    groups.resize(std::max(groups.size(), group + 1));
+    paths.resize(groups.size(), 1);
+    paths[group] *= factor;
+    std::move(alike.begin(), alike.end(), std::back_inserter(groups[group]));
+  }
+  return groups;
+}
 
 void Trie::Release::operator()(rte_acl_ctx* context) const { rte_acl_free(context); }
 

@@ -15,9 +15,13 @@ struct NumberedEntry {
   std::uint32_t number;  // the lowest that matches wins
 };
 
+// Entries that select by different fields multiply in a trie: a thousand by source and a thousand
+// by destination make a million paths. This deals them into groups that each stay small.
+std::vector<std::vector<NumberedEntry>> partition(std::vector<NumberedEntry> entries);
+
 class Trie {
  public:
-  // Needs the EAL. Null if the trie would be too large.
+  // Needs the EAL. Null if DPDK cannot build it.
   static std::unique_ptr<Trie> build(std::span<const NumberedEntry> entries);
 
   // For each key, one more than the number that it matches, or 0.

@@ -35,8 +35,8 @@ void RuleIndex::build() {
   built_ = size_ > few_rules;
   for (PerFamily& family : families_) {
     family.otherwise = std::min(family.otherwise, size_);
-    if (built_ && !family.entries.empty()) build_tries(family.entries, family);
-    family.entries = {};
+    if (!built_) continue;
+    for (const auto& group : acl::partition(std::move(family.entries))) build_tries(group, family);
   }
 }
 

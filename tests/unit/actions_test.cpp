@@ -48,10 +48,10 @@ TEST(Actions, AnEditNeverShowsInAnotherRulesCopy) {
         " {apply: [decap, {push_vlan: 8}], forward: c, continue: true}, {forward: d}]"};
     rig.send(frame);
     auto& outputs = rig.finish();
-    EXPECT_EQ(outputs["a"], std::vector{frame});
-    EXPECT_EQ(outputs["b"], std::vector{Frame(frame.begin(), frame.begin() + 20)});
-    EXPECT_EQ(outputs["c"], std::vector{eth(vlan(8, inner))});
-    EXPECT_EQ(outputs["d"], std::vector{frame});
+    EXPECT_EQ(outputs["a"], Frames{frame});
+    EXPECT_EQ(outputs["b"], Frames{Frame(frame.begin(), frame.begin() + 20)});
+    EXPECT_EQ(outputs["c"], Frames{eth(vlan(8, inner))});
+    EXPECT_EQ(outputs["d"], Frames{frame});
   }
 }
 

@@ -153,7 +153,7 @@ TEST(Balance, ChoicesAreTheSameOnEveryMachineAndInEveryRelease) {
   std::string choices;
   for (unsigned flow = 0; flow < 32; ++flow)
     choices += static_cast<char>('a' + balancer.choose(hash_of(flow)));
-  EXPECT_EQ(choices, "PIN");
+  EXPECT_EQ(choices, "abcbbacbabbaabbabbcbbbbbabbabbbb");
 }
 
 TEST(Fragments, OneWithoutItsFirstGoesOnAfterTheWait) {
@@ -162,7 +162,7 @@ TEST(Fragments, OneWithoutItsFirstGoesOnAfterTheWait) {
   rig.send(eth(parts[1]), second);
   rig.send(eth(parts[0]), second + FragmentTable::longest_wait + 1);
   rig.send(eth(parts[1]), 2 * second);
-  EXPECT_EQ(rig.finish()["b"], std::vector{eth(parts[1])});
+  EXPECT_EQ(rig.finish()["b"], Frames{eth(parts[1])});
   EXPECT_EQ(rig.finish()["a"].size(), 2);
 }
 
@@ -184,7 +184,7 @@ TEST(Fragments, StateSurvivesAReload) {
   rig.send(eth(parts[0]));
   rig.reload("{match: {port: 53}, forward: a}");
   rig.send(eth(parts[1]));
-  EXPECT_EQ(rig.finish()["a"], std::vector{eth(parts[1])});
+  EXPECT_EQ(rig.finish()["a"], Frames{eth(parts[1])});
 }
 
 }  // namespace

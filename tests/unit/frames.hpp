@@ -9,6 +9,7 @@
 namespace ringpipe::test {
 
 using Frame = std::vector<std::uint8_t>;
+using Frames = std::vector<Frame>;
 
 // Some bytes, and the ethertype or IP protocol that announces them.
 struct Part {

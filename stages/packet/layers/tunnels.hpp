@@ -79,7 +79,10 @@ inline Layer gre(Cursor& cursor) {
     return enter_tunnel(cursor, Tunnel::erspan, ethertype::bridged_ethernet);  // type I: no header
   }
   if (type == ethertype::erspan || type == ethertype::erspan3) return Layer::erspan;
-  return enter_tunnel(cursor, Tunnel::gre, type);
+  if (type != ethertype::cisco_metadata) return enter_tunnel(cursor, Tunnel::gre, type);
+  // A TrustSec tag, which starts with the real type.
+  if (!cursor.skip(8)) return Layer::done;
+  return enter_tunnel(cursor, Tunnel::gre, load_be16(cursor.here() - 8));
 }
 
 inline Layer erspan(Cursor& cursor) {

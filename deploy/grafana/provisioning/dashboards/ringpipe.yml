@@ -1,0 +1,3 @@
+apiVersion: 1
+providers:
+  - {name: ringpipe, type: file, options: {path: /etc/grafana/dashboards}}

@@ -1,0 +1,17 @@
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: ringpipe
+spec:
+  template:
+    spec:
+      hostNetwork: false
+      containers:
+        - name: ringpipe
+          # Equal and whole, so that the static CPU manager gives the pod its own CPUs: one for each
+          # queue, and one for control and HTTP.
+          resources:
+            requests: {cpu: "3", memory: 768Mi, hugepages-2Mi: 512Mi, intel.com/sriov_dpdk: "1"}
+            limits: {cpu: "3", memory: 768Mi, hugepages-2Mi: 512Mi, intel.com/sriov_dpdk: "1"}
+          securityContext:
+            capabilities: {drop: [ALL], add: [IPC_LOCK]}  # VFIO pins the buffers

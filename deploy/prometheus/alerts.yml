@@ -1,0 +1,31 @@
+groups:
+  - name: ringpipe
+    rules:
+      - alert: RingpipeRingFilling
+        expr: ringpipe_ring_occupancy / ringpipe_ring_capacity > 0.75
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Ring {{ $labels.ring }} on {{ $labels.instance }} stays nearly full: the stage behind it is too slow."
+      - alert: RingpipeLosingPackets
+        # The reasons left out are drops that a rule asks for.
+        expr: rate(ringpipe_dropped_packets_total{reason!~"rule|no_rule|duplicate|sampled_out|rate_limit"}[5m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} is losing packets: {{ $labels.reason }} in {{ $labels.stage }}."
+      - alert: RingpipeMissingPackets
+        expr: rate(ringpipe_port_missed_packets_total[5m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Port {{ $labels.port }} on {{ $labels.instance }} overflows before ringpipe reads it."
+      - alert: RingpipePortDown
+        expr: ringpipe_port_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The link of port {{ $labels.port }} on {{ $labels.instance }} is down."
+      - alert: RingpipeReloadFailed
+        expr: ringpipe_config_last_reload_successful == 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refused its configuration and runs the old rules; its log says why."

@@ -1,0 +1,30 @@
+# shellcheck shell=bash
+_ringpipe() {
+  local word=${COMP_WORDS[COMP_CWORD]} choices
+  local daemon="--duration --summary --listen --socket --log-level --log-format"
+  case ${COMP_WORDS[1]} in
+    run) choices="--config --watch --read --interface --write $daemon" ;;
+    demo) choices=$daemon ;;
+    check) choices="--config" ;;
+    explain) choices="--config --json --from" ;;
+    status) choices="--socket --json" ;;
+    top) choices="--socket --interval --count" ;;
+    reload) choices="--socket" ;;
+    capture) choices="--socket --write --at --port --count" ;;
+    health) choices="--listen" ;;
+  esac
+  choices+=" --help"
+  if ((COMP_CWORD == 1)); then
+    choices="run demo check explain status top reload capture health --help --version"
+  else
+    case ${COMP_WORDS[COMP_CWORD - 1]} in
+      --at) choices="rx tx drop" ;;
+      --log-level) choices="debug info warning error" ;;
+      --log-format) choices="text json" ;;
+      -i | --interface) choices=$(ls /sys/class/net) ;;
+      *) [[ $word == -* ]] || choices="" ;; # which leaves file names
+    esac
+  fi
+  mapfile -t COMPREPLY < <(compgen -W "$choices" -- "$word")
+}
+complete -o default -F _ringpipe ringpipe

@@ -1,0 +1,26 @@
+# For `promtool test rules`. Each fault has a healthy twin that must stay quiet.
+rule_files: [../../deploy/prometheus/alerts.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'ringpipe_ring_occupancy{ring="full"}', values: 900+0x10}
+      - {series: 'ringpipe_ring_capacity{ring="full"}', values: 1024+0x10}
+      - {series: 'ringpipe_ring_occupancy{ring="spike"}', values: 0+0x8 1024 1024}
+      - {series: 'ringpipe_ring_capacity{ring="spike"}', values: 1024+0x10}
+      - {series: 'ringpipe_dropped_packets_total{reason="ring_full"}', values: 0+0x8 1 1}
+      - {series: 'ringpipe_dropped_packets_total{reason="duplicate"}', values: 0+1000x10}
+      - {series: 'ringpipe_port_missed_packets_total{port="busy"}', values: 0+10x10}
+      - {series: 'ringpipe_port_missed_packets_total{port="calm"}', values: 7+0x10}
+      - {series: 'ringpipe_port_up{port="busy"}', values: 1+0x10}
+      - {series: 'ringpipe_port_up{port="calm"}', values: 1+0x5 0+0x4}
+      - {series: 'ringpipe_config_last_reload_successful{instance="bad"}', values: 1+0x5 0+0x4}
+      - {series: 'ringpipe_config_last_reload_successful{instance="mended"}', values: 0+0x5 1+0x4}
+    promql_expr_test:
+      - expr: count by (alertname, ring, reason, port, instance) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples:
+          - {labels: '{alertname="RingpipeRingFilling", ring="full"}', value: 1}
+          - {labels: '{alertname="RingpipeLosingPackets", reason="ring_full"}', value: 1}
+          - {labels: '{alertname="RingpipeMissingPackets", port="busy"}', value: 1}
+          - {labels: '{alertname="RingpipePortDown", port="calm"}', value: 1}
+          - {labels: '{alertname="RingpipeReloadFailed", instance="bad"}', value: 1}

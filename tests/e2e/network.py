@@ -1,0 +1,120 @@
+"""Network namespaces that have no name, and so vanish with their last descriptor and process."""
+import ctypes
+import hashlib
+import os
+import pathlib
+import socket
+import threading
+
+from harness import tool, until
+
+CLONE_NEWNET = 0x40000000
+libc = ctypes.CDLL(None, use_errno=True)
+
+
+def call(result):
+    if result != 0:
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+
+
+class Namespace:
+    """Within `with namespace:`, new sockets and processes belong to it."""
+
+    def __init__(self, ipv6=False):
+        self.homes = []
+        with open("/proc/thread-self/ns/net") as home:
+            call(libc.unshare(CLONE_NEWNET))
+            self.file = open("/proc/thread-self/ns/net")
+            call(libc.setns(home.fileno(), CLONE_NEWNET))
+        self.path = f"/proc/{os.getpid()}/fd/{self.file.fileno()}"
+        with self:
+            settings = pathlib.Path("/proc/sys/net/ipv6/conf/default")
+            (settings / "disable_ipv6").write_text("0" if ipv6 else "1")  # or it would chatter
+            (settings / "accept_dad").write_text("0")
+        self.ip("link set lo up")
+
+    def __enter__(self):
+        self.homes.append(open("/proc/thread-self/ns/net"))
+        call(libc.setns(self.file.fileno(), CLONE_NEWNET))
+
+    def __exit__(self, *_):
+        with self.homes.pop() as home:
+            call(libc.setns(home.fileno(), CLONE_NEWNET))
+
+    def close(self):
+        self.file.close()
+
+    def run(self, *command, **options):
+        with self:
+            return tool(*command, **options)
+
+    def ip(self, words):
+        return self.run("ip", *words.split())
+
+    def connect(self, name, other, other_name="eth0", mtu=1500):
+        """A veth pair with its default offloads."""
+        self.ip(f"link add {name} mtu {mtu} type veth peer name {other_name} mtu {mtu} netns {other.path}")
+        self.ip(f"link set {name} up")
+        other.ip(f"link set {other_name} up")
+        until(lambda: "state UP" in self.ip(f"link show {name}") and "state UP" in other.ip(f"link show {other_name}"))
+
+    def wire(self, interface="eth0"):
+        with self:
+            return Wire(interface)
+
+
+class Wire:
+    """Sends frames on an interface, and keeps those that arrive."""
+
+    def __init__(self, interface):
+        receive_buffer_forced, sol_packet, ignore_outgoing, every_protocol = 33, 263, 23, 3
+        self.socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
+        self.socket.setsockopt(socket.SOL_SOCKET, receive_buffer_forced, 128 << 20)
+        self.socket.setsockopt(sol_packet, ignore_outgoing, 1)
+        self.socket.bind((interface, every_protocol))
+        self.kept = []
+
+    def send(self, frames):
+        for frame in frames:
+            self.socket.send(frame)
+
+    def frames(self):
+        while True:
+            try:
+                self.kept.append(self.socket.recv(70000, socket.MSG_DONTWAIT))
+            except BlockingIOError:
+                return self.kept
+            except OSError:
+                continue  # the link went down, which is reported once
+
+
+def inline_hosts(make, mtu=1500):
+    """Hosts .1 and .2, whose only path is through the middle's interfaces left and right."""
+    middle, hosts = make(), (make(ipv6=True), make(ipv6=True))
+    for number, (name, host) in enumerate(zip(("left", "right"), hosts), 1):
+        middle.connect(name, host, mtu=mtu)
+        host.ip(f"address add 192.0.2.{number}/24 dev eth0")
+        host.ip(f"address add 2001:db8::{number}/64 dev eth0")
+    return middle, *hosts
+
+
+def transfer(sender, receiver, address, megabytes):
+    """Sends random bytes over TCP, and compares hashes."""
+    family = socket.AF_INET6 if ":" in address else socket.AF_INET
+    with receiver:
+        server = socket.create_server((address, 31000), family=family)
+    with sender:
+        client = socket.create_connection((address, 31000), timeout=60)
+    data = os.urandom(megabytes * 10**6)
+
+    def send():
+        with client:
+            client.sendall(data)
+    threading.Thread(target=send).start()
+    with server, server.accept()[0] as connection:
+        connection.settimeout(60)
+        assert hashlib.file_digest(connection.makefile("rb"), "sha256").digest() == hashlib.sha256(data).digest()
+
+
+INLINE = {"ports": {"left": {"interface": "left"}, "right": {"interface": "right"}},
+          "rules": [{"from": "left", "forward": "right"}, {"from": "right", "forward": "left"}]}
