@@ -66,8 +66,8 @@ std::size_t Link::push_chains(Packets packets) {
   return taken;
 }
 
-std::size_t Link::push(Packets packets, Writer& writer) {
-  const bool chains = extra_segments(packets) != 0;
+std::size_t Link::push(Packets packets, Writer& writer, bool may_chain) {
+  const bool chains = may_chain && extra_segments(packets) != 0;
   const std::size_t taken = chains ? push_chains(packets) : ring_->push(packets);
   writer.enqueued.add(taken);
   if (taken < packets.size() && !chains) writer.was_full.set(1);
@@ -103,8 +103,8 @@ Link::Stats Link::stats() const {
   return stats;
 }
 
-std::size_t Outlet::flush(Ledger& ledger) {
-  std::size_t gone = link_.push(pending(), writer_);
+std::size_t Outlet::flush(Ledger& ledger, bool may_chain) {
+  std::size_t gone = link_.push(pending(), writer_, may_chain);
   begin_ += gone;
   if (gone != 0) {
     for (Waker* const waker : link_.wakers()) {

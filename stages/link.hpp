@@ -38,8 +38,8 @@ class Link {
   void wake_on_push(Waker& waker) { wakers_.push_back(&waker); }
   [[nodiscard]] const std::vector<Waker*>& wakers() const { return wakers_; }
 
-  // Takes a prefix and returns its length.
-  std::size_t push(Packets packets, Writer& writer);
+  // Takes a prefix and returns its length. Knowing that there is no chain saves a pass.
+  std::size_t push(Packets packets, Writer& writer, bool may_chain = true);
   std::size_t pop(Packets room, Reader& reader);
 
   void close_writer();
@@ -87,7 +87,7 @@ class Outlet {
   }
 
   // Returns how many left. With `when_full: wait` some may stay, and then none may be added.
-  std::size_t flush(Ledger& ledger);
+  std::size_t flush(Ledger& ledger, bool may_chain);
   [[nodiscard]] bool empty() const { return end_ == 0; }
   void abandon(Ledger& ledger);
   void close() { link_.close_writer(); }

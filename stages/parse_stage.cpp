@@ -22,10 +22,14 @@ std::size_t ParseStage::poll() {
   burst_.size = input_.take(Packets{burst_.packets}.first(burst_limit_),
                             finish ? Finish::everything : Finish::nothing, ledger_);
   const std::size_t arrived = burst_.size;
+  bool may_chain = true;
   if (arrived != 0) {
     idle_since_ = 0;
-    if (parse_headers() || fragments_.waiting() != 0) {
+    const Found found = parse_headers();
+    if (found.fragments || fragments_.waiting() != 0) {
       fragments_.complete(burst_, setting_.holds_fragments && rules_->needs_whole_flows());
+    } else {
+      may_chain = found.chains || rules_->has_actions();
     }
   } else if (fragments_.waiting() != 0) {
     release_overdue_fragments();
@@ -35,29 +39,36 @@ std::size_t ParseStage::poll() {
   }
   if (burst_.size == 0) return arrived;
   router_.route(*rules_, burst_);
-  router_.flush();
+  router_.flush(may_chain);
   return std::max(arrived, burst_.size);
 }
 
-// True if there is a fragment among them.
-bool ParseStage::parse_headers() {
+ParseStage::Found ParseStage::parse_headers() {
   constexpr std::size_t ahead = 8;
-  const std::size_t count = burst_.size;
-  for (std::size_t i = 0; i < count; ++i) __builtin_prefetch(burst_.packets[i]);
-  for (std::size_t i = 0; i < std::min(ahead, count); ++i)
-    __builtin_prefetch(data(burst_.packets[i]));
+  const Packets packets = Packets{burst_.packets}.first(burst_.size);
+  if (setting_.fed_by_other_lcores) {
+    for (const Packet* packet : packets) __builtin_prefetch(packet);
+  }
+  for (const Packet* packet : packets.first(std::min(ahead, packets.size())))
+    __builtin_prefetch(data(packet));
   static_assert(burst_size < 256 && content_names.size() <= 8, "a byte counts each kind");
   std::uint64_t tally = 0;
-  unsigned fragments = 0;
-  for (std::size_t i = 0; i < count; ++i) {
-    if (i + ahead < count) __builtin_prefetch(data(burst_.packets[i + ahead]));
-    Headers& headers = burst_.headers[i];
-    flattener_.parse(burst_.packets[i], headers);
-    tally += std::uint64_t{1} << (8 * static_cast<unsigned>(headers.content));
-    fragments |= headers.fragment_count;
+  std::size_t segments = 0;
+  bool fragments = false;
+  Headers* headers = burst_.headers.data();
+  for (std::size_t i = 0; i < packets.size(); ++i, ++headers) {
+    if (i + ahead < packets.size()) __builtin_prefetch(data(packets[i + ahead]));
+    segments += packets[i]->nb_segs;
+    if (parse_plain(first_segment(packets[i]), *headers)) [[likely]] {
+      tally += headers->content == Content::tcp ? 1 : 1 << 8 * static_cast<unsigned>(Content::udp);
+      continue;
+    }
+    flattener_.parse_rest(packets[i], *headers);
+    tally += std::uint64_t{1} << 8 * static_cast<unsigned>(headers->content);
+    fragments = fragments || headers->fragment_count != 0;
   }
   for (std::size_t kind = 0; tally != 0; ++kind, tally >>= 8) parsed_[kind].add(tally & 0xff);
-  return fragments != 0;
+  return {fragments, segments != packets.size()};
 }
 
 // With no packet to tell the time, the clock has to. A file's times are not the clock's, so its

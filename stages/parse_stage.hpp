@@ -17,6 +17,7 @@ class ParseStage final : public Stage {
     bool live;          // packet times are arrival times
     bool offloads;      // an input may deliver unfinished frames
     bool holds_fragments;
+    bool fed_by_other_lcores;
     const std::atomic<config::PortSet>& links_down;
   };
 
@@ -36,7 +37,12 @@ class ParseStage final : public Stage {
   [[nodiscard]] std::uint64_t parsed(std::size_t content) const { return parsed_[content].get(); }
 
  private:
-  bool parse_headers();
+  struct Found {
+    bool fragments;
+    bool chains;
+  };
+
+  Found parse_headers();
   void release_overdue_fragments();
 
   Inlet input_;

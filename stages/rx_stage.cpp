@@ -53,7 +53,7 @@ std::size_t RxStage::receive(Source& source) {
   }
   taps_.received(packets);
   outlets_.size() == 1 ? outlets_.front().add(packets) : spread(packets);
-  flush();
+  flush(source.may_have_chained());
   return packets.size();
 }
 
@@ -67,11 +67,11 @@ void RxStage::spread(Packets packets) {
   }
 }
 
-std::size_t RxStage::flush() {
+std::size_t RxStage::flush(bool may_chain) {
   std::size_t moved = 0;
   blocked_ = false;
   for (Outlet& outlet : outlets_) {
-    if (!outlet.empty()) moved += outlet.flush(ledger_);
+    if (!outlet.empty()) moved += outlet.flush(ledger_, may_chain);
     blocked_ = blocked_ || !outlet.empty();
   }
   return moved;

@@ -24,7 +24,7 @@ class RxStage final : public Stage {
  private:
   std::size_t receive(Source& source);
   void spread(Packets packets);
-  std::size_t flush();
+  std::size_t flush(bool may_chain = true);
 
   Taps& taps_;
   std::size_t burst_;

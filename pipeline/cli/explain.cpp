@@ -36,8 +36,8 @@ class Explainer {
   void add(const capture::Record& record) {
     Packet* const packet = make_packet(pool_.get(), record.front, record.rest);
     if (packet == nullptr) throw std::runtime_error("out of packet buffers");
-    packet->port = input_;
-    stamp(packet, record.time, record.cut);
+    stamp(packet, input_, record.time);
+    set_wire_length(packet, packet->pkt_len + record.cut);
     Explanation explanation{++count_, wire_length(packet), packet->pkt_len};
     parse_deep(flattener_.view(packet), explanation.length, explanation.headers,
                &explanation.trace);

@@ -51,7 +51,7 @@ void check_host(const config::Config& config, const Plan& plan) {
 
 // So that no driver takes the same bits.
 void reserve_flags() {
-  for (const std::uint64_t flag : {has_offload, is_timed}) {
+  for (const std::uint64_t flag : {is_cut, has_offload, is_timed}) {
     rte_mbuf_dynflag name{};
     fmt::format("ringpipe_{}", std::countr_zero(flag)).copy(name.name, sizeof name.name - 1);
     if (rte_mbuf_dynflag_register_bitnum(&name, std::countr_zero(flag)) < 0) {

@@ -62,8 +62,13 @@ void Pipeline::add_stages(const Plan::Lcore& planned, Lcore& lcore, std::size_t 
       lcore.rx->add_outlet({links_[ring], plan_.when_full, lcore.waker});
   }
   if (planned.parse) {
-    const ParseStage::Setting setting{parse_index, !config_.reads_only_files(), offloads,
-                                      plan_.dispatch != config::Dispatch::shared, links_down_};
+    const Plan::Ring& input = plan_.rings[planned.parse_ring];
+    const ParseStage::Setting setting{parse_index,
+                                      !config_.reads_only_files(),
+                                      offloads,
+                                      plan_.dispatch != config::Dispatch::shared,
+                                      input.writers != input.readers,
+                                      links_down_};
     lcore.parse = std::make_unique<ParseStage>(lcore.taps, links_[planned.parse_ring], setting);
     for (const Plan::Lane& lane : planned.parse_outlets) {
       lcore.parse->add_outlet(

@@ -23,8 +23,8 @@ class Decap final : public Action {
       }
       // The outer frame's padding and trailer go too.
       const std::size_t end = std::min(headers.frame_end, subject.packet->pkt_len);
-      if (bench.edit(subject, front, headers.frame, end))
-        meta(subject.packet).cut = headers.frame_end - end;
+      if (!bench.edit(subject, front, headers.frame, end)) continue;
+      set_wire_length(subject.packet, front.size() + headers.frame_end - headers.frame);
     }
   }
 };

@@ -95,7 +95,7 @@ class Dedup final : public Action {
     for (std::size_t i = 0; i < subjects.size(); ++i) {
       // Cut inside its headers, a packet looks like many others.
       if (subjects[i].headers->ran_out && !subjects[i].headers->outer.has_ports) continue;
-      if (table_->seen_before(hashes[i], meta(subjects[i].packet).time, window_)) {
+      if (table_->seen_before(hashes[i], time_of(subjects[i].packet), window_)) {
         bench.drop(subjects[i], DropReason::duplicate);
       }
     }

@@ -44,7 +44,7 @@ class Limit final : public Action {
     double fraction = 0;  // of a nanosecond, which at 100 Gbit/s is most of a packet's cost
     for (std::size_t i = 0; i < subjects.size(); ++i) {
       Packet* const packet = subjects[i].packet;
-      const Time now = live_ ? clock : meta(packet).time;
+      const Time now = live_ ? clock : time_of(packet);
       until = std::max(until, now);
       refused[i] = static_cast<double>(until - now) >= tolerance;
       if (refused[i]) continue;

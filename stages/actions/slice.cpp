@@ -11,9 +11,9 @@ class Slice final : public Action {
 
   void apply(std::span<Subject> subjects, Workbench& bench) const override {
     for (Subject& subject : subjects) {
-      const std::size_t before = subject.packet->pkt_len;
-      if (before > length_ && bench.edit(subject, {}, 0, length_))
-        meta(subject.packet).cut += before - length_;
+      if (subject.packet->pkt_len <= length_) continue;
+      const std::size_t on_wire = wire_length(subject.packet);
+      if (bench.edit(subject, {}, 0, length_)) set_wire_length(subject.packet, on_wire);
     }
   }
 

@@ -42,8 +42,8 @@ class Vxlan final : public Action {
   void apply(std::span<Subject> subjects, Workbench& bench) const override {
     for (Subject& subject : subjects) {
       // On a wire, lengths that promise more than a sliced packet holds would get it discarded.
-      if (!keeps_wire_length_) meta(subject.packet).cut = 0;
-      const std::size_t length = 16 + wire_length(subject.packet);
+      const std::size_t length =
+          16 + (keeps_wire_length_ ? wire_length(subject.packet) : subject.packet->pkt_len);
       if (length + (ipv6_ ? 0 : 20) > 0xffff) {
         bench.drop(subject, DropReason::too_big);
         continue;
@@ -62,7 +62,8 @@ class Vxlan final : public Action {
         store_be16(ip + 2, 20 + length);
         set_ipv4_checksum(ip);
       }
-      bench.edit(subject, {front.data(), udp_ + 16}, 0, subject.packet->pkt_len);
+      if (!bench.edit(subject, {front.data(), udp_ + 16}, 0, subject.packet->pkt_len)) continue;
+      set_wire_length(subject.packet, udp_ + length);
     }
   }
 

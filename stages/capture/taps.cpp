@@ -33,7 +33,7 @@ void Taps::offer(TapPoint point, Packets packets, std::string_view reason, const
 
       const auto port =
           static_cast<std::uint32_t>(point == TapPoint::tx ? blame.output : packet->port);
-      const capture::PacketRecord record{meta(packet).time, bytes.size(), wire_length(packet), port,
+      const capture::PacketRecord record{time_of(packet), bytes.size(), wire_length(packet), port,
                                          note};
       const std::size_t size = record_size(capture::Format::pcapng, record);
       if (TapFeed::capacity - feed->blocks.size() < size) {

@@ -88,11 +88,11 @@ bool FragmentTable::remember(const Headers& headers, Time now) {
 
 // Adds a packet to the burst, behind those that were waiting for it.
 void FragmentTable::admit(Packet* packet, const Headers& headers, Burst& burst) {
-  bool news = remember(headers, meta(packet).time);
+  bool news = remember(headers, time_of(packet));
   // A tunnel's fragment may hold the start of an inner one, so a release can free others.
   while (std::exchange(news, false)) {
     std::erase_if(waiting_, [&](Waiting& entry) {
-      const Time arrival = meta(entry.packet).time;
+      const Time arrival = time_of(entry.packet);
       if (!inherit_first(entry.headers, arrival)) return false;
       news = remember(entry.headers, arrival) || news;
       waiting_segments_ -= entry.packet->nb_segs;
@@ -110,7 +110,7 @@ void FragmentTable::release_oldest(Burst& burst) {
 }
 
 void FragmentTable::release(Burst& burst, Time cutoff) {
-  while (!waiting_.empty() && meta(waiting_.front().packet).time <= cutoff) release_oldest(burst);
+  while (!waiting_.empty() && time_of(waiting_.front().packet) <= cutoff) release_oldest(burst);
 }
 
 void FragmentTable::complete(Burst& burst, bool may_wait) {
@@ -120,8 +120,8 @@ void FragmentTable::complete(Burst& burst, bool may_wait) {
   }
   burst.size = 0;
   for (Waiting& arrival : arrivals_) {
-    const Time now = meta(arrival.packet).time;
-    while (!waiting_.empty() && distance(now, meta(waiting_.front().packet).time) > longest_wait) {
+    const Time now = time_of(arrival.packet);
+    while (!waiting_.empty() && distance(now, time_of(waiting_.front().packet)) > longest_wait) {
       release_oldest(burst);
     }
     if (inherit_first(arrival.headers, now) || !may_wait) {

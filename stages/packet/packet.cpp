@@ -54,8 +54,8 @@ void copy_bytes(const Packet* packet, std::size_t length, std::uint8_t* destinat
 
 void inherit(Packet* made, Packet* original) {
   meta(made) = meta(original);
-  made->port = original->port;
-  made->ol_flags = original->ol_flags & (has_offload | is_timed);
+  stamp(made, original->port, time_of(original));
+  made->ol_flags = original->ol_flags & (is_cut | has_offload | is_timed);
 }
 
 namespace {

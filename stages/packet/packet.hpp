@@ -29,27 +29,36 @@ struct Offload {
   std::uint8_t kind;           // virtio's gso_type
 };
 
+// What few packets need. A bit of ol_flags says which parts hold, so most never touch this line.
 struct Meta {
-  Time time;
-  std::uint32_t cut;          // bytes on the wire that are not here
-  Offload offload;            // if has_offload is set
-  std::uint64_t received_at;  // in CPU cycles, if is_timed is set
+  std::uint32_t cut;  // bytes on the wire that are not here
+  Offload offload;
+  std::uint64_t received_at;  // in CPU cycles
 };
-
-// Bits of ol_flags, so that a packet with neither costs no look at its Meta.
-inline constexpr std::uint64_t has_offload = RTE_MBUF_F_LAST_FREE;
-inline constexpr std::uint64_t is_timed = RTE_MBUF_F_LAST_FREE >> 1;
+inline constexpr std::uint64_t is_cut = RTE_MBUF_F_LAST_FREE;
+inline constexpr std::uint64_t has_offload = RTE_MBUF_F_LAST_FREE >> 1;
+inline constexpr std::uint64_t is_timed = RTE_MBUF_F_LAST_FREE >> 2;
 
 inline Meta& meta(Packet* packet) { return *static_cast<Meta*>(rte_mbuf_to_priv(packet)); }
 inline std::uint8_t* data(const Packet* packet) { return rte_pktmbuf_mtod(packet, std::uint8_t*); }
 inline Bytes first_segment(const Packet* packet) { return {data(packet), packet->data_len}; }
+
 inline std::size_t wire_length(Packet* packet) {
-  return std::size_t{packet->pkt_len} + meta(packet).cut;
+  return std::size_t{packet->pkt_len} + ((packet->ol_flags & is_cut) != 0 ? meta(packet).cut : 0);
+}
+inline void set_wire_length(Packet* packet, std::size_t length) {
+  packet->ol_flags &= ~is_cut;
+  if (length == packet->pkt_len) return;
+  packet->ol_flags |= is_cut;
+  meta(packet).cut = static_cast<std::uint32_t>(length - packet->pkt_len);
 }
 
-inline void stamp(Packet* packet, Time time, std::size_t cut = 0) {
-  meta(packet).time = time;
-  meta(packet).cut = static_cast<std::uint32_t>(cut);
+// The time takes the place of the NIC's hash, which nothing reads, in the mbuf's first cache line.
+static_assert(sizeof(Packet::hash) == sizeof(Time));
+inline Time time_of(const Packet* packet) { return load<Time>(&packet->hash); }
+inline void stamp(Packet* packet, config::PortId port, Time time) {
+  packet->port = port;
+  store(&packet->hash, time);
 }
 
 inline std::uint64_t total_bytes(Packets packets) {
@@ -89,9 +98,10 @@ class Flattener {
     if (!parse_plain(first_segment(packet), headers)) parse_rest(packet, headers);
   }
 
- private:
+  // For what parse_plain refuses.
   void parse_rest(Packet* packet, Headers& headers);
 
+ private:
   std::vector<std::uint8_t> buffer_ = std::vector<std::uint8_t>(max_frame_size);
 };
 

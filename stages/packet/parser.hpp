@@ -10,57 +10,74 @@ namespace ringpipe {
 // Any frame. `bytes` are the first of `wire_length`.
 void parse_deep(Bytes bytes, std::size_t wire_length, Headers& headers, Trace* trace = nullptr);
 
-// Well-formed, untagged, unfragmented TCP or UDP that is no tunnel; false for anything else.
-// Where it succeeds, it finds exactly what parse_deep does.
-[[gnu::always_inline]] inline bool parse_plain(Bytes bytes, Headers& headers) {
-  constexpr std::size_t ip = ethernet_header_size;
-  if (bytes.size() < ip + 20 + 8) return false;
-  const std::uint8_t* const frame = bytes.data();
-  const std::uint16_t type = load_be16(frame + ethertype_offset);
-  Flow& flow = headers.outer;
-  std::size_t transport = 0;
-  std::size_t end = 0;
-  std::uint8_t protocol = 0;
-  Family family{};
-  if (type == ethertype::ipv4 && frame[ip] == 0x45 && (load_be16(frame + ip + 6) & 0x3fff) == 0) {
-    transport = ip + 20;
-    end = ip + load_be16(frame + ip + 2);
-    protocol = frame[ip + 9];
-    family = Family::ipv4;
-    using Words [[gnu::vector_size(16)]] = std::uint32_t;
-    store(&flow.src, Words{load<std::uint32_t>(frame + ip + 12)});
-    store(&flow.dst, Words{load<std::uint32_t>(frame + ip + 16)});
-  } else if (type == ethertype::ipv6 && frame[ip] >> 4 == 6 && bytes.size() >= ip + 40) {
-    transport = ip + 40;
-    end = transport + load_be16(frame + ip + 4);
-    protocol = frame[ip + 6];
-    family = Family::ipv6;
-    flow.src = load<config::Address>(frame + ip + 8);
-    flow.dst = load<config::Address>(frame + ip + 24);
-  } else {
-    return false;
-  }
-  if (end > bytes.size() || end < transport + 8) return false;
+namespace plain {
 
-  const std::uint8_t* const ports = frame + transport;
-  const std::size_t payload = end - transport;
-  if (protocol == ip_protocol::tcp) {
-    if (payload < 20 || ports[12] < 0x50 || std::size_t{ports[12]} / 16 * 4 > payload) return false;
-  } else if (protocol != ip_protocol::udp || load_be16(ports + 4) != payload ||
-             udp_port::may_be_tunnel(load_be16(ports), load_be16(ports + 2))) {
+// The IP packet at `ip`, whose first 28 bytes are there.
+template <Family TheFamily>
+[[gnu::always_inline]] inline bool parse_ip(Bytes bytes, std::size_t ip, Headers& headers) {
+  constexpr bool ipv4 = TheFamily == Family::ipv4;
+  constexpr std::size_t header_size = ipv4 ? 20 : 40;
+  const std::uint8_t* const header = bytes.data() + ip;
+  const bool simple =
+      ipv4 ? header[0] == 0x45 && (load_be16(header + 6) & 0x3fff) == 0 : header[0] >> 4 == 6;
+  const std::size_t length = ipv4 ? load_be16(header + 2) : header_size + load_be16(header + 4);
+  if (!simple || ip + length > bytes.size() || length < header_size + 8) [[unlikely]] {
     return false;
   }
-  flow.src_port = load<Be16>(ports);
-  flow.dst_port = load<Be16>(ports + 2);
-  flow.proto = protocol;
-  flow.family = family;
-  flow.has_ports = true;
-  static_cast<Outline&>(headers) = {
-      .network_end = static_cast<std::uint32_t>(end),
-      .network = ip,
-      .ethertype = type,
-      .content = protocol == ip_protocol::tcp ? Content::tcp : Content::udp};
+
+  const std::uint8_t* const transport = header + header_size;
+  const std::size_t payload = length - header_size;
+  const std::uint32_t protocol = header[ipv4 ? 9 : 6];
+  const bool tcp = protocol == ip_protocol::tcp;
+  if (tcp ? payload < 20 || transport[12] < 0x50 || std::size_t{transport[12]} / 16 * 4 > payload
+          : protocol != ip_protocol::udp || load_be16(transport + 4) != payload ||
+                udp_port::may_be_tunnel(load_be16(transport), load_be16(transport + 2)))
+      [[unlikely]] {
+    return false;
+  }
+
+  // Whole words, since the compiler would store these fields a byte at a time.
+  using Words [[gnu::vector_size(16)]] = std::uint32_t;
+  const Words src = ipv4 ? Words{load<std::uint32_t>(header + 12)} : load<Words>(header + 8);
+  const Words dst = ipv4 ? Words{load<std::uint32_t>(header + 16)} : load<Words>(header + 24);
+  const std::uint64_t ports = load<std::uint32_t>(transport);
+  const std::uint64_t traits = protocol | static_cast<unsigned>(TheFamily) << 8 | 1 << 16;
+  static_assert(offsetof(Flow, has_ports) == offsetof(Flow, src_port) + 6);
+  store(&headers.outer.src, src);
+  store(&headers.outer.dst, dst);
+  store(reinterpret_cast<std::uint8_t*>(&headers.outer) + offsetof(Flow, src_port),
+        ports | traits << 32);
+  std::memset(static_cast<void*>(static_cast<Outline*>(&headers)), 0, sizeof(Outline));
+  headers.network_end = ip + length;
+  headers.network = ip;
+  headers.ethertype = ipv4 ? ethertype::ipv4 : ethertype::ipv6;
+  headers.content = tcp ? Content::tcp : Content::udp;
   return true;
+}
+
+}  // namespace plain
+
+// Well-formed, unfragmented TCP or UDP that is no tunnel, under at most two tags; false for
+// anything else. Where it succeeds, it finds exactly what parse_deep does.
+[[gnu::always_inline]] inline bool parse_plain(Bytes bytes, Headers& headers) {
+  constexpr std::size_t least_packet = 20 + 8;
+  std::size_t ip = ethernet_header_size;
+  if (bytes.size() < ip + least_packet) return false;
+  std::uint16_t type = load_be16(&bytes[ip - 2]);
+  if (type == ethertype::ipv4) return plain::parse_ip<Family::ipv4>(bytes, ip, headers);
+
+  std::uint8_t tags = 0;
+  for (; tags < 2 && ethertype::is_tag(type); ip += vlan_tag_size) {
+    headers.vlans[tags++] = load_be16(&bytes[ip]) & 0xfff;
+    type = load_be16(&bytes[ip + 2]);
+  }
+  const bool parsed =
+      bytes.size() >= ip + least_packet &&
+      (type == ethertype::ipv4
+           ? plain::parse_ip<Family::ipv4>(bytes, ip, headers)
+           : type == ethertype::ipv6 && plain::parse_ip<Family::ipv6>(bytes, ip, headers));
+  headers.vlan_count = tags;
+  return parsed;
 }
 
 inline void parse(Bytes bytes, std::size_t wire_length, Headers& headers) {

@@ -1,6 +1,7 @@
 // Numbers that the protocols' registries assign.
 #pragma once
 
+#include <array>
 #include <cstddef>
 #include <cstdint>
 
@@ -35,10 +36,20 @@ namespace udp_port {
 inline constexpr std::uint16_t gtp = 2152, vxlan = 4789, vxlan_gpe = 4790, geneve = 6081;
 inline constexpr std::uint16_t mpls = 6635, linux_vxlan = 8472;
 
+// No two of them share their low five bits, so one look-up tells.
+inline constexpr std::array<std::uint16_t, 32> by_low_bits = [] {
+  std::array<std::uint16_t, 32> table{};
+  table.fill(gtp);
+  for (const std::uint16_t port : {vxlan, vxlan_gpe, geneve, mpls, linux_vxlan})
+    table[port % 32] = port;
+  return table;
+}();
+
 constexpr bool may_be_tunnel(std::uint16_t source, std::uint16_t destination) {
-  return source == gtp || destination == gtp || destination == vxlan || destination == vxlan_gpe ||
-         destination == geneve || destination == mpls || destination == linux_vxlan;
+  return source == gtp || by_low_bits[destination % 32] == destination;
 }
+static_assert(may_be_tunnel(0, gtp) && may_be_tunnel(0, vxlan) && may_be_tunnel(0, vxlan_gpe) &&
+              may_be_tunnel(0, geneve) && may_be_tunnel(0, mpls) && may_be_tunnel(0, linux_vxlan));
 }  // namespace udp_port
 
 }  // namespace ringpipe

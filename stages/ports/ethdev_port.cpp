@@ -24,11 +24,13 @@ class EthdevSource final : public Source {
     const Time now = wall_time();
     const config::PortId port = port_;
     std::uint64_t bytes = 0;
+    std::size_t segments = 0;
     for (Packet* const packet : room.first(count)) {
-      packet->port = port;
-      stamp(packet, now);
+      stamp(packet, port, now);
       bytes += packet->pkt_len;
+      segments += packet->nb_segs;
     }
+    may_have_chained_ = segments != count;
     received_.add(count, bytes);
     return count;
   }

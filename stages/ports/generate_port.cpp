@@ -110,8 +110,7 @@ class Generator final : public Source {
       const auto [front, padding] = builder_.build(next_);
       room[count] = make_packet(context_.pool, front, Bytes{zeros}.first(padding));
       if (room[count] == nullptr) break;
-      room[count]->port = context_.id;
-      stamp(room[count], now);
+      stamp(room[count], context_.id, now);
     }
     received_.add(count, total_bytes(room.first(count)));
     ended_ = settings_.count != 0 && next_ == settings_.count;

@@ -83,8 +83,7 @@ Packet* InterfaceSource::copy_frame(const tpacket2_hdr& slot, Ledger& ledger) {
     ledger.count_lost(1, whole ? DropReason::no_buffer : DropReason::too_big);
     return nullptr;
   }
-  packet->port = context_.id;
-  stamp(packet, slot.tp_sec * second + slot.tp_nsec);
+  stamp(packet, context_.id, slot.tp_sec * second + slot.tp_nsec);
   note_offload(packet, load<VirtioHeader>(start + slot.tp_mac - sizeof(VirtioHeader)),
                frame.size());
   return packet;

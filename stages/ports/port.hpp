@@ -25,8 +25,12 @@ class Source {
 
   [[nodiscard]] bool ended() const { return ended_; }
 
+  // False only if the last burst surely had no chain.
+  [[nodiscard]] bool may_have_chained() const { return may_have_chained_; }
+
  protected:
   bool ended_ = false;
+  bool may_have_chained_ = true;
 };
 
 class Sink {

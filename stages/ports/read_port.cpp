@@ -51,8 +51,8 @@ class Replay {
     } else if (!append(packet, front) || !append(packet, record_.rest)) {
       return false;
     }
-    packet->port = context_.id;
-    stamp(packet, record_.time, record_.cut);
+    stamp(packet, context_.id, record_.time);
+    set_wire_length(packet, packet->pkt_len + record_.cut);
     received_.add(1, packet->pkt_len);
     loaded_ = false;
     return true;

@@ -79,7 +79,7 @@ class WritePort final : public Port {
   };
 
   bool add(Packet* packet) {
-    const capture::PacketRecord record{meta(packet).time, packet->pkt_len, wire_length(packet)};
+    const capture::PacketRecord record{time_of(packet), packet->pkt_len, wire_length(packet)};
     const std::size_t size = record_size(settings_.format, record);
     if (chunk_ && chunk_->size + size > Chunk::capacity) writer_->submit(std::move(chunk_));
     if (!chunk_) {

@@ -24,6 +24,7 @@ template <typename Visit>
 void Router::for_each_run(Visit visit) {
   const Rule* const* const rules = hits_.rules.data();
   Packet** const packets = hits_.packets.data();
+  if (hits_.all_one_rule) return visit(*rules[0], 0, Packets{packets, hits_.size});
   for (std::size_t first = 0, end = 0, size = hits_.size; first < size; first = end) {
     for (end = first + 1; end < size && rules[end] == rules[first];) ++end;
     visit(*rules[first], first, Packets{packets + first, end - first});
@@ -103,6 +104,7 @@ void Router::apply_rule(std::size_t first_hit, const Burst& burst) {
     for (const Subject& subject : subjects) {
       if (subject.packet == nullptr) {
         hits_.rules[subject.hit] = &spent;
+        hits_.all_one_rule = false;
       } else {
         subjects[kept++] = subject;
       }
@@ -145,12 +147,12 @@ inline void Router::forward(const Rule& rule, Packets packets) {
   }
 }
 
-std::size_t Router::flush() {
+std::size_t Router::flush(bool may_chain) {
   std::size_t moved = 0;
   for (config::PortSet rest = unflushed_; rest != 0; rest &= rest - 1) {
     const int port = std::countr_zero(rest);
     Outlet& outlet = *outlets_[port];
-    if (!outlet.empty()) moved += outlet.flush(ledger_);
+    if (!outlet.empty()) moved += outlet.flush(ledger_, may_chain);
     if (outlet.empty()) unflushed_ &= ~config::port_bit(port);
   }
   return moved;

@@ -21,7 +21,7 @@ class Router {
   // Not while blocked.
   void route(const RuleTable& table, const Burst& burst);
   // Returns how many packets left.
-  std::size_t flush();
+  std::size_t flush(bool may_chain = true);
   [[nodiscard]] bool blocked() const { return unflushed_ != 0; }
   void close();
   void abandon();

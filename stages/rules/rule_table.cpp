@@ -152,13 +152,12 @@ inline const Rule* RuleTable::final_rule(std::uint32_t position, const Headers& 
 
 void RuleTable::classify(const Burst& burst, Scratch& scratch, Hits& hits) const {
   const Rule** const rules = hits.rules.data();
-  if (final_.front()->matcher.matches_all()) {
-    std::fill_n(scratch.final.begin(), burst.size, 0);
-  } else {
-    final_index_.search(burst, scratch.index, scratch.final.data());
-  }
+  const bool catch_all = final_.front()->matcher.matches_all();
+  hits.all_one_rule = catch_all && checked_.size() == 1;
+  if (!catch_all) final_index_.search(burst, scratch.index, scratch.final.data());
   if (checked_.size() == 1) {
-    for (std::size_t i = 0; i < burst.size; ++i) {
+    if (catch_all) std::fill_n(rules, burst.size, final_.front());
+    for (std::size_t i = 0, size = catch_all ? 0 : burst.size; i < size; ++i) {
       rules[i] = final_rule(scratch.final[i], burst.headers[i], burst.packets[i]->port);
     }
     std::copy_n(burst.packets.begin(), burst.size, hits.packets.begin());
@@ -178,7 +177,8 @@ void RuleTable::classify(const Burst& burst, Scratch& scratch, Hits& hits) const
       hits.packets[count] = packet;
       hits.origins[count++] = i;
     };
-    const Rule* last = final_rule(scratch.final[i], headers, packet->port);
+    const Rule* last =
+        catch_all ? final_.front() : final_rule(scratch.final[i], headers, packet->port);
     const std::size_t first = scratch.checked[i] == RuleIndex::unknown ? 0 : scratch.checked[i];
     for (const Rule* const* next = &checked_[first]; (*next)->position < last->position; ++next) {
       const Rule& rule = **next;

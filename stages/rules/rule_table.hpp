@@ -39,6 +39,7 @@ struct alignas(64) Rule {
 // The rules that a burst's packets match, in the order of packets and then of rules.
 struct Hits {
   std::size_t size = 0;
+  bool all_one_rule = false;  // known without looking
   std::vector<const Rule*> rules;
   std::vector<Packet*> packets;
   std::vector<std::uint16_t> origins;  // positions in the burst

@@ -79,7 +79,7 @@ class OpenVSwitch:
         self.configure("--no-wait", "dpdk-init=true", f"pmd-cpu-mask={1 << CPU:x}", f"dpdk-lcore-mask={1 << MAIN_CPU:x}",
                        'dpdk-extra="--no-pci --in-memory"', "per-port-memory=true")
         with contextlib.closing(Namespace()) as private, private:  # for the tap devices that it makes
-            self.process = processes.start("/usr/lib/openvswitch-switch-dpdk/ovs-vswitchd-dpdk", "--pidfile", **quiet)
+            self.process = processes.start("/usr/lib/openvswitch-switch-dpdk/ovs-vswitchd-dpdk", f"--unixctl={here}/control", **quiet)
         self.run("ovs-vsctl", "add-br", "br", "--", "set", "bridge", "br", "datapath_type=netdev", "fail_mode=secure")
         for number, device in enumerate(devices(traffic), 1):
             self.run("ovs-vsctl", "add-port", "br", f"p{number}", "--", "set", "interface", f"p{number}", "type=dpdk",
@@ -99,7 +99,7 @@ class OpenVSwitch:
         self.run("ovs-vsctl", flag, "set", "Open_vSwitch", ".", *(f"other_config:{setting}" for setting in settings))
 
     def counters(self):
-        text = self.run("ovs-appctl", "dpctl/show", "-s")
+        text = self.run("ovs-appctl", "-t", self.environment["OVS_RUNDIR"] + "/control", "dpctl/show", "-s")
         return time.monotonic(), *(sum(map(int, re.findall(rf"{way} packets:(\d+)", text))) for way in ("RX", "TX"))
 
     def mpps(self, cache):

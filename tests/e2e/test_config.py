@@ -93,7 +93,7 @@ def test_all_errors_come_at_once_and_as_plain_text():
     pathlib.Path("list.txt").write_text("10.0.0.1\n  bogus\n")
     report = refusal(rule('match: {port: [a, b], src: {file: list.txt}}, forward: "\\e[31m"') + "idel: spin\nrings: {size: 3}\n")
     assert re.findall(r"^\S+:\d+", report, re.MULTILINE) == [
-        "c.yaml:3:21", "c.yaml:3:24", "c.yaml:3:40", "list.txt:2:3", "c.yaml:3:62", "c.yaml:4:1", "c.yaml:5:15"]
+        "c.yaml:3:21", "c.yaml:3:24", "c.yaml:3:40", "list.txt:2:3", "c.yaml:3:61", "c.yaml:4:1", "c.yaml:5:15"]
     assert "\x1b" not in report
 
 

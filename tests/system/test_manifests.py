@@ -1,6 +1,5 @@
 """The Kubernetes manifests against the API's schemas, and the Compose file against what it names."""
 import json
-import pathlib
 import shutil
 
 import pytest
@@ -16,13 +15,9 @@ for (const item of JSON.parse(require("fs").readFileSync(0))) {
 
 
 def render(overlay):
-    """Debian's kubectl has Kustomize 2, which knows two of the keys by their former names."""
-    shutil.copytree(ROOT / "deploy/kubernetes", "kubernetes")
-    path = pathlib.Path("kubernetes/sriov/kustomization.yaml")
-    settings = yaml.safe_load(path.read_text())
-    settings |= {"bases": settings.pop("resources"), "patchesStrategicMerge": [patch["path"] for patch in settings.pop("patches")]}
-    path.write_text(yaml.dump({key: value for key, value in settings.items() if key not in ("resources", "patches")}))
-    return {item["kind"]: item for item in yaml.safe_load_all(tool("kubectl", "kustomize", f"kubernetes/{overlay}"))}
+    if not shutil.which("kubectl") or "Kustomize" not in tool("kubectl", "version", "--client"):
+        pytest.skip("needs kubectl 1.24 or later, which Debian 12 does not have")
+    return {item["kind"]: item for item in yaml.safe_load_all(tool("kubectl", "kustomize", ROOT / "deploy/kubernetes" / overlay))}
 
 
 @pytest.mark.parametrize("overlay", ["base", "sriov"])

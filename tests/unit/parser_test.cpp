@@ -109,7 +109,7 @@ TEST(Parser, TheFastPathAgreesWithTheDeepOne) {
   const std::vector<Frame> shapes = every_shape();
   std::size_t compared = 0;
   for (int round = 0; round < 100'000; ++round) {
-    Frame frame = shapes[random() % 4 * (link_kinds + tunnel_kinds)];
+    Frame frame = shapes[random() % 4 * (link_kinds + tunnel_kinds) + random() % 3];
     for (unsigned edits = random() % 3; edits != 0; --edits)
       frame[random() % frame.size()] = random();
     frame.resize(frame.size() + random() % 5 - 1);
@@ -119,6 +119,8 @@ TEST(Parser, TheFastPathAgreesWithTheDeepOne) {
     parse_deep(frame, frame.size(), deep);
     ASSERT_EQ(plain.outer, deep.outer);
     ASSERT_EQ(static_cast<Outline&>(plain), static_cast<Outline&>(deep));
+    ASSERT_TRUE(
+        std::equal(deep.vlans.begin(), deep.vlans.begin() + deep.vlan_count, plain.vlans.begin()));
     ++compared;
   }
   EXPECT_GT(compared, 30'000);

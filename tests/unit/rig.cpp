@@ -27,8 +27,8 @@ config::Config load(const std::string& yaml) {
 
 Rig::Rig(const std::string& rules) {
   pool();
-  stage_ = std::make_unique<ParseStage>(taps_, input_,
-                                        ParseStage::Setting{0, false, false, true, links_down});
+  stage_ = std::make_unique<ParseStage>(
+      taps_, input_, ParseStage::Setting{0, false, false, true, false, links_down});
   for (config::PortId port = 0; port < 6; ++port) {
     stage_->add_outlet(port, {links_.emplace_back(1024, false), config::WhenFull::wait, waker_});
   }
@@ -59,8 +59,7 @@ void Rig::send(const Frame& frame, Time time, config::PortId port, std::size_t f
   Packet* packet = make_packet(pool(), first_segment == 0 ? bytes : bytes.first(first_segment));
   if (first_segment != 0)
     rte_pktmbuf_chain(packet, make_packet(pool(), bytes.subspan(first_segment)));
-  packet->port = port;
-  stamp(packet, time);
+  stamp(packet, port, time);
   while (input_.push({&packet, 1}, writer_) == 0) run();
   ++sent_;
 }

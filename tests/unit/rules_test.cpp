@@ -174,8 +174,7 @@ TEST(Rules, CompiledRulesAgreeWithAPlainFirstMatch) {
       for (burst->size = 0; burst->size < burst_size; ++burst->size) {
         const Frame frame = world.frame();
         Packet* const packet = burst->packets[burst->size] = make_packet(pool(), frame);
-        packet->port = world.below(2);
-        stamp(packet, 0);
+        stamp(packet, world.below(2), 0);
         burst->headers[burst->size] = parsed(frame);
         const Reference reference{frame, packet->port};
         for (const config::Rule& rule : rig.config().rules) {
