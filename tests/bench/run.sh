@@ -4,7 +4,7 @@
 # make network namespaces, and reserve 1.5 GiB of huge pages for a while.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/../.." && pwd)
-"$root/deploy/packages.sh" build drivers test bench
+"$root/deploy/packages.sh" build drivers test peers bench
 [[ -f $root/build/build.ninja ]] || meson setup "$root/build" "$root" >&2
 meson configure "$root/build" -Dbenchmarks=true >&2
 
