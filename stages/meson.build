@@ -39,6 +39,7 @@ stages_sources = files(
   'rules/acl_trie.cpp',
   'rules/address_set.cpp',
   'rules/balancer.cpp',
+  'rules/exact_table.cpp',
   'rules/filter.cpp',
   'rules/matcher.cpp',
   'rules/router.cpp',

@@ -56,4 +56,5 @@ def unprivileged(monkeypatch):
             kept = [f"--{kind}-caps=+{capability}" for kind in ("inh", "ambient") if capability]
             prefix = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups", *kept]
             return {"binary": binary, "prefix": prefix if os.geteuid() == 0 else []}
+
         yield options

@@ -46,6 +46,11 @@ struct Condition {
 };
 using Entry = std::vector<Condition>;
 
+struct NumberedEntry {
+  Entry entry;
+  std::uint32_t number;  // the lowest that matches wins
+};
+
 struct Expansion {
   std::vector<Entry> entries;
   bool exact = true;  // otherwise keys were left out, and the entries match more than the rule

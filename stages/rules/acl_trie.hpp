@@ -10,11 +10,6 @@ struct rte_acl_ctx;
 
 namespace ringpipe::acl {
 
-struct NumberedEntry {
-  Entry entry;
-  std::uint32_t number;  // the lowest that matches wins
-};
-
 // Entries that select by different fields multiply in a trie: a thousand by source and a thousand
 // by destination make a million paths. This deals them into groups that each stay small.
 std::vector<std::vector<NumberedEntry>> partition(std::vector<NumberedEntry> entries);

@@ -6,8 +6,10 @@
 namespace ringpipe {
 namespace {
 
-// Up to here, trying each rule is faster than a trie.
+// Up to here, trying each rule is faster than an index.
 constexpr std::size_t few_rules = 2;
+// Up to here, hash tables are faster than the one trie that would replace them.
+constexpr std::size_t most_tables_for_a_trie = 3;
 
 }  // namespace
 
@@ -36,7 +38,11 @@ void RuleIndex::build() {
   for (PerFamily& family : families_) {
     family.otherwise = std::min(family.otherwise, size_);
     if (!built_) continue;
-    for (const auto& group : acl::partition(std::move(family.entries))) build_tries(group, family);
+    for (const auto& group : acl::partition(std::move(family.entries))) {
+      std::vector<acl::ExactTable> tables = acl::ExactTable::cover(group, most_tables_for_a_trie);
+      if (tables.empty()) build_tries(group, family);
+      std::move(tables.begin(), tables.end(), std::back_inserter(family.tables));
+    }
   }
 }
 
@@ -73,13 +79,15 @@ void RuleIndex::search(const Burst& burst, Scratch& scratch, std::uint32_t* posi
   }
   for (std::size_t family = 0; family < families_.size(); ++family) {
     if (counts[family] == 0) continue;
-    for (const auto& trie : families_[family].tries) {
-      trie->classify(scratch.pointers[family].data(), scratch.results.data(), counts[family]);
+    const auto consult = [&](const auto& classifier) {
+      classifier.classify(scratch.pointers[family].data(), scratch.results.data(), counts[family]);
       for (std::size_t slot = 0; slot < counts[family]; ++slot) {
         std::uint32_t& position = positions[scratch.packets[family][slot]];
         position = std::min(position, scratch.results[slot] - 1);  // no match wraps to the largest
       }
-    }
+    };
+    for (const acl::ExactTable& table : families_[family].tables) consult(table);
+    for (const auto& trie : families_[family].tries) consult(*trie);
   }
 }
 

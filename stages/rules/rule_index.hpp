@@ -3,6 +3,7 @@
 
 #include "stages/packet/packet.hpp"
 #include "stages/rules/acl_trie.hpp"
+#include "stages/rules/exact_table.hpp"
 
 namespace ringpipe {
 
@@ -31,6 +32,7 @@ class RuleIndex {
  private:
   struct PerFamily {
     std::vector<acl::NumberedEntry> entries;
+    std::vector<acl::ExactTable> tables;
     std::vector<std::unique_ptr<acl::Trie>> tries;
     std::uint32_t otherwise = unknown;  // the first rule that takes the whole family
   };
@@ -39,6 +41,7 @@ class RuleIndex {
 
   std::array<PerFamily, 3> families_;
   std::uint32_t size_ = 0;
+
   bool built_ = false;
   bool needs_keys_ = false;
   bool reads_tags_ = false;

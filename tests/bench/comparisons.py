@@ -11,8 +11,21 @@ import inputs
 from harness import BINARY, Daemon, Processes, get, write_config
 from inputs import TRAFFIC
 from network import INLINE, Namespace, inline_hosts
-from subjects import (CPU, FORWARD, HUGE_PAGES, MAIN_CPU, SECONDS, OpenVSwitch, iperf_gbits, loop_config, reserved_huge_pages,
-                      ringpipe_mpps, testpmd_command, testpmd_mpps, whole_process)
+from subjects import (
+    CPU,
+    FORWARD,
+    HUGE_PAGES,
+    MAIN_CPU,
+    SECONDS,
+    OpenVSwitch,
+    iperf_gbits,
+    loop_config,
+    reserved_huge_pages,
+    ringpipe_mpps,
+    testpmd_command,
+    testpmd_mpps,
+    whole_process,
+)
 
 # `own` and `peer` each take one sample. Of seconds, less is better.
 Comparison = collections.namedtuple("Comparison", "work peer_name unit target own peer")
@@ -23,8 +36,14 @@ def forwarding():
     for huge, target in (False, 1.7), (True, 0.9):
         with reserved_huge_pages() if huge else contextlib.nullcontext():
             for traffic in TRAFFIC:
-                yield Comparison(f"Forward {traffic}, {'reserved' if huge else 'no'} huge pages", "testpmd `5tswap`", "Mpps", target,
-                                 lambda: ringpipe_mpps(loop_config(traffic)), lambda: testpmd_mpps(traffic, huge))
+                yield Comparison(
+                    f"Forward {traffic}, {'reserved' if huge else 'no'} huge pages",
+                    "testpmd `5tswap`",
+                    "Mpps",
+                    target,
+                    lambda: ringpipe_mpps(loop_config(traffic)),
+                    lambda: testpmd_mpps(traffic, huge),
+                )
 
 
 def rule_sets():
@@ -33,30 +52,58 @@ def rule_sets():
 
         def with_rules(count):
             return lambda: ringpipe_mpps(loop_config(traffic, rules[:count] + FORWARD))
+
         yield Comparison(f"1,000 rules, {traffic}", "one rule", "Mpps", 0.5, with_rules(1000), with_rules(1))
         with reserved_huge_pages(), Processes() as processes:
             switch = OpenVSwitch(processes, traffic)
             cache = max(switch.CACHES, key=switch.mpps)
-            yield Comparison(f"1,000 rules, {traffic}", f"Open vSwitch, {cache}", "Mpps", 3, with_rules(1000), lambda: switch.mpps(cache))
+            yield Comparison(
+                f"1,000 rules, {traffic}",
+                f"Open vSwitch, {cache}",
+                "Mpps",
+                3,
+                with_rules(1000),
+                lambda: switch.mpps(cache),
+            )
 
 
 def two_cores():
     split = [{"stages": ["rx", "tx"], "cpu": CPU}, {"stages": "parse", "cpu": MAIN_CPU}]
     for traffic in TRAFFIC:
-        yield Comparison(f"Two queues on two lcores, {traffic}", "one lcore", "Mpps", 1.8,
-                         lambda: ringpipe_mpps(loop_config(traffic, queues=2)), lambda: ringpipe_mpps(loop_config(traffic)))
-        yield Comparison(f"Parse on a second core, {traffic}", "the same over `rte_ring`", "Mpps", 1.1,
-                         lambda: ringpipe_mpps(loop_config(traffic, lcores=split)),
-                         lambda: ringpipe_mpps(loop_config(traffic, lcores=split), BINARY.parent / "tests/bench/ringpipe_on_rte_ring"))
+        yield Comparison(
+            f"Two queues on two lcores, {traffic}",
+            "one lcore",
+            "Mpps",
+            1.8,
+            lambda: ringpipe_mpps(loop_config(traffic, queues=2)),
+            lambda: ringpipe_mpps(loop_config(traffic)),
+        )
+        yield Comparison(
+            f"Parse on a second core, {traffic}",
+            "the same over `rte_ring`",
+            "Mpps",
+            1.1,
+            lambda: ringpipe_mpps(loop_config(traffic, lcores=split)),
+            lambda: ringpipe_mpps(
+                loop_config(traffic, lcores=split), BINARY.parent / "tests/bench/ringpipe_on_rte_ring"
+            ),
+        )
 
 
 def pool_handler():
-    layouts = {"one lcore": [{"stages": ["rx", "parse", "tx"], "cpu": CPU}],
-               "TX on a second core": [{"stages": ["rx", "parse"], "cpu": CPU}, {"stages": "tx", "cpu": MAIN_CPU}]}
+    layouts = {
+        "one lcore": [{"stages": ["rx", "parse", "tx"], "cpu": CPU}],
+        "TX on a second core": [{"stages": ["rx", "parse"], "cpu": CPU}, {"stages": "tx", "cpu": MAIN_CPU}],
+    }
     for name, lcores in layouts.items():
-        yield Comparison(f"Pool on `BoundedStack`, {name}", "DPDK's ring handler", "Mpps", 1,
-                         lambda: ringpipe_mpps(loop_config("60-byte", lcores=lcores)),
-                         lambda: ringpipe_mpps(loop_config("60-byte", lcores=lcores, eal="--mbuf-pool-ops-name=ring_mp_mc")))
+        yield Comparison(
+            f"Pool on `BoundedStack`, {name}",
+            "DPDK's ring handler",
+            "Mpps",
+            1,
+            lambda: ringpipe_mpps(loop_config("60-byte", lcores=lcores)),
+            lambda: ringpipe_mpps(loop_config("60-byte", lcores=lcores, eal="--mbuf-pool-ops-name=ring_mp_mc")),
+        )
 
 
 def scraping():
@@ -68,14 +115,22 @@ def scraping():
                 os.sched_setaffinity(0, {MAIN_CPU})
                 while not done.wait(0.1):
                     assert not scraped or get(running.url + "/metrics")[0] == 200
+
             threading.Thread(target=scrape).start()
             time.sleep(SECONDS)
             done.set()
             summary = running.stop()
             return summary["sent"] / summary["seconds"] / 1e6
+
     for traffic in TRAFFIC:
-        yield Comparison(f"Scraped ten times a second, {traffic}", "not scraped", "Mpps", 0.98,
-                         lambda: mpps(traffic, True), lambda: mpps(traffic, False))
+        yield Comparison(
+            f"Scraped ten times a second, {traffic}",
+            "not scraped",
+            "Mpps",
+            0.98,
+            lambda: mpps(traffic, True),
+            lambda: mpps(traffic, False),
+        )
 
 
 def file_jobs():
@@ -84,36 +139,63 @@ def file_jobs():
             with contextlib.suppress(FileNotFoundError):
                 os.unlink(output)
             return whole_process(*command)
+
         return sample
 
     def editcap(window, capture):
         return into("peer.pcap", "editcap", "-F", "pcap", *window, capture, "peer.pcap")
+
     for traffic in TRAFFIC:
         capture = inputs.long_file(traffic, 2_000_000)
-        yield Comparison(f"Filter 2 million packets, {traffic}", "tcpdump", "s", 1.5,
-                         into("own.pcap", BINARY, "run", "-r", capture, "-w", "own.pcap", "tcp"),
-                         into("peer.pcap", "tcpdump", "-Z", "root", "-r", capture, "-w", "peer.pcap", "tcp"))
+        yield Comparison(
+            f"Filter 2 million packets, {traffic}",
+            "tcpdump",
+            "s",
+            1.5,
+            into("own.pcap", BINARY, "run", "-r", capture, "-w", "own.pcap", "tcp"),
+            into("peer.pcap", "tcpdump", "-Z", "root", "-r", capture, "-w", "peer.pcap", "tcp"),
+        )
         assert os.path.getsize("own.pcap") == os.path.getsize("peer.pcap") > 24
         window = min(["-d"], ["-w", "0.05"], key=lambda flags: editcap(flags, inputs.long_file(traffic, 50_000))())
-        config = write_config({"ports": {"in": {"read": str(capture)}, "out": {"write": "own.pcap"}}, "rules": {"apply": "dedup", "forward": "out"}})
-        yield Comparison(f"Remove their duplicates, {traffic}", f"`editcap {' '.join(window)}`", "s", 4,
-                         into("own.pcap", BINARY, "run", "-c", config), editcap(window, capture))
+        config = write_config(
+            {
+                "ports": {"in": {"read": str(capture)}, "out": {"write": "own.pcap"}},
+                "rules": {"apply": "dedup", "forward": "out"},
+            }
+        )
+        yield Comparison(
+            f"Remove their duplicates, {traffic}",
+            f"`editcap {' '.join(window)}`",
+            "s",
+            4,
+            into("own.pcap", BINARY, "run", "-c", config),
+            editcap(window, capture),
+        )
         assert os.path.getsize("own.pcap") == os.path.getsize("peer.pcap") < capture.stat().st_size
         capture.unlink()
 
 
 def starting():
     capture, both = inputs.long_file("60-byte", 10), (MAIN_CPU, CPU)
-    yield Comparison("Start, pass ten packets, exit", "testpmd", "s", 4,
-                     lambda: whole_process(BINARY, "run", "-r", capture, "-w", "own.pcap", cpus=both),
-                     lambda: whole_process(*testpmd_command([f"net_pcap0,rx_pcap={capture},tx_pcap=peer.pcap"], "--no-mlockall"), cpus=both))
+    yield Comparison(
+        "Start, pass ten packets, exit",
+        "testpmd",
+        "s",
+        4,
+        lambda: whole_process(BINARY, "run", "-r", capture, "-w", "own.pcap", cpus=both),
+        lambda: whole_process(
+            *testpmd_command([f"net_pcap0,rx_pcap={capture},tx_pcap=peer.pcap"], "--no-mlockall"), cpus=both
+        ),
+    )
 
 
 @contextlib.contextmanager
 def joined_hosts(by, **settings):
     """Two hosts on veths, joined by "ringpipe", "testpmd" or "bridge"."""
     with contextlib.ExitStack() as stack:
-        middle, left, right = inline_hosts(lambda **options: stack.enter_context(contextlib.closing(Namespace(**options))))
+        middle, left, right = inline_hosts(
+            lambda **options: stack.enter_context(contextlib.closing(Namespace(**options)))
+        )
         processes = stack.enter_context(Processes())
         with middle:
             if by == "ringpipe":
@@ -125,7 +207,9 @@ def joined_hosts(by, **settings):
                 for host in left, right:
                     host.run("ethtool", "-K", "eth0", "tx", "off")
                 sides = [f"net_af_packet{i},iface={name},framecnt=4096" for i, name in enumerate(("left", "right"))]
-                processes.start(*testpmd_command(sides, "--stats-period=100"), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+                processes.start(
+                    *testpmd_command(sides, "--stats-period=100"), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+                )
         left.run("ping", "-c", 1, "-i", 0.1, "-w", 20, "192.0.2.2")
         yield left, right
 
@@ -135,14 +219,21 @@ def tcp_between_veths():
         def sample():
             with joined_hosts(by) as hosts:
                 return iperf_gbits(*hosts)
+
         return sample
-    yield Comparison("TCP between veths", "testpmd on `net_af_packet`", "Gbit/s", 3, through("ringpipe"), through("testpmd"))
+
+    yield Comparison(
+        "TCP between veths", "testpmd on `net_af_packet`", "Gbit/s", 3, through("ringpipe"), through("testpmd")
+    )
     yield Comparison("TCP between veths", "a Linux bridge", "Gbit/s", 0.5, through("ringpipe"), through("bridge"))
 
 
 def measure(comparison, runs):
     """The two take turns, and each ratio is of neighbours, so that the machine's moods cancel."""
-    pairs = [(comparison.own(), comparison.peer()) if run % 2 else (comparison.peer(), comparison.own())[::-1] for run in range(runs)]
+    pairs = [
+        (comparison.own(), comparison.peer()) if run % 2 else (comparison.peer(), comparison.own())[::-1]
+        for run in range(runs)
+    ]
     ratios = [peer / own if comparison.unit == "s" else own / peer for own, peer in pairs]
     return *zip(*pairs), ratios, statistics.median(ratios)
 

@@ -13,18 +13,47 @@ from figures import number, spread, table
 from harness import BINARY, Daemon, Processes, balanced_books, tool, write_config
 from inputs import TRAFFIC
 from network import INLINE, Namespace
-from subjects import ALL_STAGES, CPU, FORWARD, MAIN_CPU, loop_config, ringpipe_mpps, seconds_and_mebibytes, whole_process
+from subjects import (
+    ALL_STAGES,
+    CPU,
+    FORWARD,
+    MAIN_CPU,
+    loop_config,
+    ringpipe_mpps,
+    seconds_and_mebibytes,
+    whole_process,
+)
 
-PARTS = {"`net_pcap`, which copies each packet in": "net_pcap|libc.so|ld-linux", "`net_null`, which frees it": "net_null",
-         "RX": "RxStage|EthdevSource|vdso", "Parse: headers": "ParseStage|parse_|Flattener|layers", "Parse: rules and routing": "Rule|Router",
-         "Rings, both": "Link|Outlet|Inlet", "TX": "TxStage|EthdevSink", "Other": ""}
+PARTS = {
+    "`net_pcap`, which copies each packet in": "net_pcap|libc.so|ld-linux",
+    "`net_null`, which frees it": "net_null",
+    "RX": "RxStage|EthdevSource|vdso",
+    "Parse: headers": "ParseStage|parse_|Flattener|layers",
+    "Parse: rules and routing": "Rule|Router",
+    "Rings, both": "Link|Outlet|Inlet",
+    "TX": "TxStage|EthdevSink",
+    "Other": "",
+}
 
 
 def stage_costs(runs):
     costs = collections.defaultdict(lambda: collections.defaultdict(list))
     for traffic in TRAFFIC * runs:
-        tool("perf", "record", "-q", "-e", "cpu-clock", BINARY, "run", "-c", write_config(loop_config(traffic)),
-             "--duration", 1, "--summary", "summary.json")
+        tool(
+            "perf",
+            "record",
+            "-q",
+            "-e",
+            "cpu-clock",
+            BINARY,
+            "run",
+            "-c",
+            write_config(loop_config(traffic)),
+            "--duration",
+            1,
+            "--summary",
+            "summary.json",
+        )
         summary, samples = balanced_books(), collections.Counter()
         for line in tool("perf", "script", "--comms", "rte-worker-1", "-F", "ip,sym,dso").splitlines():
             samples[next(part for part, pattern in PARTS.items() if re.search(pattern, line))] += 1
@@ -35,33 +64,63 @@ def stage_costs(runs):
 
 def action_costs(runs):
     wrap = {"vni": 1, "src": "192.0.2.1", "dst": "192.0.2.2"}
-    actions = [{"dedup": "1ns"}, "decap", "strip_vlan", {"push_vlan": 9}, {"slice": 54}, {"sample": 1}, {"limit": "1000Gbit"}, {"vxlan": wrap}]
+    actions = [
+        {"dedup": "1ns"},
+        "decap",
+        "strip_vlan",
+        {"push_vlan": 9},
+        {"slice": 54},
+        {"sample": 1},
+        {"limit": "1000Gbit"},
+        {"vxlan": wrap},
+    ]
     cases = {f"`{next(iter(a)) if isinstance(a, dict) else a}`": [{"apply": a, "forward": "out"}] for a in actions} | {
-        "`balance`": [{"balance": "out"}], "A `filter`": [{"filter": "tcp port 9999", "drop": True}, *FORWARD],
+        "`balance`": [{"balance": "out"}],
+        "A `filter`": [{"filter": "tcp port 9999", "drop": True}, *FORWARD],
         "10,000 rules of seven shapes": inputs.firewall_rules(10_000) + FORWARD,
-        "A list of a million addresses": inputs.address_list(1_000_000) + FORWARD}
+        "A list of a million addresses": inputs.address_list(1_000_000) + FORWARD,
+    }
 
     def cost(traffic, rules):
         return 1000 / ringpipe_mpps(loop_config(traffic, rules), all_sent=False)
+
     plain = {traffic: statistics.median(cost(traffic, FORWARD) for _ in range(runs)) for traffic in TRAFFIC}
-    return table(["Added, ns a packet", *TRAFFIC], [
-        [name, *(spread([cost(traffic, rules) - plain[traffic] for _ in range(runs)]) for traffic in TRAFFIC)] for name, rules in cases.items()])
+    return table(
+        ["Added, ns a packet", *TRAFFIC],
+        [
+            [name, *(spread([cost(traffic, rules) - plain[traffic] for _ in range(runs)]) for traffic in TRAFFIC)]
+            for name, rules in cases.items()
+        ],
+    )
 
 
 def latency(runs):
     """Upper bounds, from the daemon's own histogram."""
     rows = []
-    for name, lcores in {"One lcore": [{"stages": ALL_STAGES, "cpu": CPU}],
-                         "Parse on a second core": [{"stages": ["rx", "tx"], "cpu": CPU}, {"stages": "parse", "cpu": MAIN_CPU}]}.items():
+    for name, lcores in {
+        "One lcore": [{"stages": ALL_STAGES, "cpu": CPU}],
+        "Parse on a second core": [{"stages": ["rx", "tx"], "cpu": CPU}, {"stages": "parse", "cpu": MAIN_CPU}],
+    }.items():
+
         def config(rate):
-            return {"ports": {"in": {"generate": {"size": "imix", "rate": rate}}, "out": {"discard": True}},
-                    "rules": FORWARD, "lcores": lcores, "idle": "spin", "rings": {"when_full": "wait"}}
+            return {
+                "ports": {"in": {"generate": {"size": "imix", "rate": rate}}, "out": {"discard": True}},
+                "rules": FORWARD,
+                "lcores": lcores,
+                "idle": "spin",
+                "rings": {"when_full": "wait"},
+            }
+
         half, bounds = ringpipe_mpps(config(0)) / 2, collections.defaultdict(list)
         for _ in range(runs):
             with Processes() as processes:
                 running = Daemon(processes, config(int(half * 1e6)))
                 time.sleep(2)
-                buckets = [(float(key.split('"')[1]), count) for key, count in running.metrics().items() if "latency_seconds_bucket" in key]
+                buckets = [
+                    (float(key.split('"')[1]), count)
+                    for key, count in running.metrics().items()
+                    if "latency_seconds_bucket" in key
+                ]
             for share in 0.5, 0.99, 0.999:
                 bounds[share].append(next(1e6 * bound for bound, count in buckets if count >= share * buckets[-1][1]))
         rows.append([name, number(half), *map(spread, bounds.values())])
@@ -70,17 +129,28 @@ def latency(runs):
 
 def round_trips(runs):
     rows = []
-    for name, by, settings in [("`idle: sleep`", "ringpipe", {}), ("`idle: spin`", "ringpipe", {"idle": "spin", "lcores": {"stages": ALL_STAGES, "cpu": CPU}}),
-                               ("A Linux bridge", "bridge", {})]:
+    for name, by, settings in [
+        ("`idle: sleep`", "ringpipe", {}),
+        ("`idle: spin`", "ringpipe", {"idle": "spin", "lcores": {"stages": ALL_STAGES, "cpu": CPU}}),
+        ("A Linux bridge", "bridge", {}),
+    ]:
         with joined_hosts(by, **settings) as (left, _):
-            replies = [left.run("taskset", "-c", MAIN_CPU, "ping", "-c", 50, "-i", 0.01, "192.0.2.2") for _ in range(runs)]
-        rows.append([name, spread([1000 * statistics.median(map(float, re.findall(r"time=(\S+)", text))) for text in replies])])
+            replies = [
+                left.run("taskset", "-c", MAIN_CPU, "ping", "-c", 50, "-i", 0.01, "192.0.2.2") for _ in range(runs)
+            ]
+        rows.append(
+            [name, spread([1000 * statistics.median(map(float, re.findall(r"time=(\S+)", text))) for text in replies])]
+        )
     return table(["Ping between veths", "Round trip, µs"], rows)
 
 
 def idle_cpu(runs):
     def busy_seconds(pid):
-        return sum(int(task.read_text().split()[0]) for task in pathlib.Path(f"/proc/{pid}/task").glob("*/schedstat")) / 1e9
+        return (
+            sum(int(task.read_text().split()[0]) for task in pathlib.Path(f"/proc/{pid}/task").glob("*/schedstat"))
+            / 1e9
+        )
+
     rows = []
     polled = {"ports": {"in": {"vdev": "net_null0,no-rx=1"}}, "rules": {"from": "in", "drop": True}}
     for name, config in ("Two `interface` ports", INLINE), ("A DPDK device, which must be polled", polled):
@@ -98,14 +168,29 @@ def idle_cpu(runs):
 
 def growth(runs):
     def job(rules, source):
-        config = {"ports": {"in": source, "out": {"write": "/dev/null"}}, "rules": rules, "rings": {"when_full": "wait"}}
+        config = {
+            "ports": {"in": source, "out": {"write": "/dev/null"}},
+            "rules": rules,
+            "rings": {"when_full": "wait"},
+        }
         return "run", "-c", write_config(config)
+
     sensors, few = [{"apply": ["decap", "dedup"], "balance": "out"}], {"generate": {"count": 10}}
-    jobs = [("Packets of a file, with `decap`, `dedup` and `balance`", 1_000_000, lambda n: job(sensors, {"read": str(inputs.long_file("60-byte", n))})),
-            ("Flows, among 5 million packets", 100_000, lambda n: job(sensors, {"generate": {"flows": n, "count": 5_000_000}})),
-            ("Five-tuple rules to load", 1000, lambda n: job(inputs.rules(n, True), few)),
-            ("Rules of seven shapes to load", 1000, lambda n: job(inputs.firewall_rules(n), few)),
-            ("List entries to load", 100_000, lambda n: job(inputs.address_list(n), few))]
+    jobs = [
+        (
+            "Packets of a file, with `decap`, `dedup` and `balance`",
+            1_000_000,
+            lambda n: job(sensors, {"read": str(inputs.long_file("60-byte", n))}),
+        ),
+        (
+            "Flows, among 5 million packets",
+            100_000,
+            lambda n: job(sensors, {"generate": {"flows": n, "count": 5_000_000}}),
+        ),
+        ("Five-tuple rules to load", 1000, lambda n: job(inputs.rules(n, True), few)),
+        ("Rules of seven shapes to load", 1000, lambda n: job(inputs.firewall_rules(n), few)),
+        ("List entries to load", 100_000, lambda n: job(inputs.address_list(n), few)),
+    ]
     rows = []
     for name, size, make in jobs:
         rows.append([name, f"{size:,}"])
@@ -116,24 +201,46 @@ def growth(runs):
 
 
 def reload_memory(_runs):
-    config = {"ports": {"in": {"generate": {"rate": 1_000_000}}, "out": {"discard": True}},
-              "rules": inputs.rules(100, True) + [{"apply": "dedup", "balance": "out"}]}
+    config = {
+        "ports": {"in": {"generate": {"rate": 1_000_000}}, "out": {"discard": True}},
+        "rules": inputs.rules(100, True) + [{"apply": "dedup", "balance": "out"}],
+    }
     resident = []
     with Processes() as processes:
         running = Daemon(processes, config)
         for reloads in 20, 180, 1800:
             assert all("error" not in running.ask({"command": "reload"}) for _ in range(reloads))
-            resident.append(int(pathlib.Path(f"/proc/{running.process.pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 2**20)
-    return table(["Reloads of 101 rules under load", 20, 200, "2,000"], [["Resident MiB", *(f"{size:.1f}" for size in resident)]])
+            resident.append(
+                int(pathlib.Path(f"/proc/{running.process.pid}/statm").read_text().split()[1])
+                * os.sysconf("SC_PAGESIZE")
+                / 2**20
+            )
+    return table(
+        ["Reloads of 101 rules under load", 20, 200, "2,000"], [["Resident MiB", *(f"{size:.1f}" for size in resident)]]
+    )
 
 
 def refusals(runs):
-    excess = {"File size": "#" * (5 << 20), "Nesting": "[" * 4_000_000, "Values": "a: [" + "1," * 2_000_000 + "]",
-              "Aliases": "a0: &a0 [x]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}, *a{i}]\n" for i in range(25)),
-              "Rules": "rules:\n" + "- {match: {src: 10.0.0.1, dst: 10.0.0.2, port: 1, proto: tcp}, forward: out}\n" * 40_000,
-              "Ports": "ports:\n" + "".join(f"  p{i}: {{discard: true}}\n" for i in range(150_000))}
-    return table(["Past the limit of", *excess], [["Seconds to refuse", *(
-        spread([whole_process(BINARY, "check", "-c", write_config(text), status=2) for _ in range(runs)]) for text in excess.values())]])
+    excess = {
+        "File size": "#" * (5 << 20),
+        "Nesting": "[" * 4_000_000,
+        "Values": "a: [" + "1," * 2_000_000 + "]",
+        "Aliases": "a0: &a0 [x]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}, *a{i}]\n" for i in range(25)),
+        "Rules": "rules:\n" + "- {match: {src: 10.0.0.1, dst: 10.0.0.2, port: 1, proto: tcp}, forward: out}\n" * 40_000,
+        "Ports": "ports:\n" + "".join(f"  p{i}: {{discard: true}}\n" for i in range(150_000)),
+    }
+    return table(
+        ["Past the limit of", *excess],
+        [
+            [
+                "Seconds to refuse",
+                *(
+                    spread([whole_process(BINARY, "check", "-c", write_config(text), status=2) for _ in range(runs)])
+                    for text in excess.values()
+                ),
+            ]
+        ],
+    )
 
 
 ALL = stage_costs, action_costs, latency, round_trips, idle_cpu, growth, reload_memory, refusals

@@ -26,8 +26,10 @@ def verdict(ratio, target):
 def chart(path, rows, axis):
     """Draws rows of (label, ratio, target) as bars against a line at 1."""
     import matplotlib
+
     matplotlib.use("svg")
     from matplotlib import pyplot
+
     pyplot.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "ringpipe", "font.size": 9})
     figure, axes = pyplot.subplots(figsize=(8.5, 0.9 + 0.3 * len(rows)))
     labels, ratios, targets = zip(*reversed(rows))

@@ -15,7 +15,7 @@ def five_tuples(count, mixed):
     """Source, destination, ports, and whether it is TCP. A third of mixed flows are IPv6."""
     draw = random.Random(1)
     for _ in range(count):
-        base, bits = (0x20010db8 << 96, 64) if mixed and draw.random() < 1 / 3 else (10 << 24, 24)
+        base, bits = (0x20010DB8 << 96, 64) if mixed and draw.random() < 1 / 3 else (10 << 24, 24)
         ends = [str(ipaddress.ip_address(base + draw.getrandbits(bits))) for _ in range(2)]
         yield *ends, draw.randrange(10000, 65536), draw.randrange(1, 1024), draw.random() < 0.6
 
@@ -29,10 +29,13 @@ def frames(traffic):
         size, tags, wrapped = 60, [], False
         if traffic == "mixed":
             size, wrapped = draw.choices([60, 590, 1514], [7, 4, 1])[0], draw.random() < 0.1
-            tags = draw.choices([[], [(0x8100, 5)], [(0x88a8, 6), (0x8100, 5)]], [15, 4, 1])[0]
+            tags = draw.choices([[], [(0x8100, 5)], [(0x88A8, 6), (0x8100, 5)]], [15, 4, 1])[0]
         payload = draw.randbytes(max(size - len(make(payload=b"", tags=tags)) - 50 * wrapped, 6))
-        made.append(in_vxlan(make(payload=payload), src=src, dst=dst, sport=sport, tags=tags) if wrapped
-                    else make(payload=payload, tags=tags))
+        made.append(
+            in_vxlan(make(payload=payload), src=src, dst=dst, sport=sport, tags=tags)
+            if wrapped
+            else make(payload=payload, tags=tags)
+        )
     return made
 
 
@@ -52,14 +55,22 @@ def long_file(traffic, count):
             for number in range(count):
                 original = number - (number % 5 == 4)
                 data = frames(traffic)[original % FLOWS]
-                file.write(struct.pack("<4I", 1 + number // 10_000, number % 10_000 * 100, len(data), len(data)) +
-                           data[:-4] + struct.pack("<I", original))
+                file.write(
+                    struct.pack("<4I", 1 + number // 10_000, number % 10_000 * 100, len(data), len(data))
+                    + data[:-4]
+                    + struct.pack("<I", original)
+                )
     return path
 
 
 def rules(count, mixed):
-    return [{"match": {"src": src, "dst": dst, "src_port": sport, "dst_port": dport, "proto": "tcp" if tcp else "udp"}, "forward": "out"}
-            for src, dst, sport, dport, tcp in five_tuples(count, mixed)]
+    return [
+        {
+            "match": {"src": src, "dst": dst, "src_port": sport, "dst_port": dport, "proto": "tcp" if tcp else "udp"},
+            "forward": "out",
+        }
+        for src, dst, sport, dport, tcp in five_tuples(count, mixed)
+    ]
 
 
 def firewall_rules(count):
@@ -72,14 +83,26 @@ def firewall_rules(count):
     def ports():
         low = draw.randrange(60000)
         return draw.choice([low, low, f"{low}-{low + draw.randrange(2000)}", "1024-65535"])
-    keys = {"src": prefix, "dst": prefix, "host": prefix, "src_port": ports, "dst_port": ports, "port": ports,
-            "proto": lambda: draw.choice(["tcp", "udp"])}
+
+    keys = {
+        "src": prefix,
+        "dst": prefix,
+        "host": prefix,
+        "src_port": ports,
+        "dst_port": ports,
+        "port": ports,
+        "proto": lambda: draw.choice(["tcp", "udp"]),
+    }
     shapes = ["src", "dst", "host", "src dst", "dst dst_port proto", "host port", "src dst src_port dst_port proto"]
-    return [{"match": {key: keys[key]() for key in draw.choice(shapes).split()}, "forward": "out"} for _ in range(count)]
+    return [
+        {"match": {key: keys[key]() for key in draw.choice(shapes).split()}, "forward": "out"} for _ in range(count)
+    ]
 
 
 def address_list(count):
     path, draw = pathlib.Path(f"list-{count}.txt"), random.Random(4)
     if not path.exists():
-        path.write_text("".join(f"{ipaddress.ip_address(draw.getrandbits(128 if i % 10 == 0 else 32))}\n" for i in range(count)))
+        path.write_text(
+            "".join(f"{ipaddress.ip_address(draw.getrandbits(128 if i % 10 == 0 else 32))}\n" for i in range(count))
+        )
     return [{"match": {"src": {"file": str(path)}}, "drop": True}]

@@ -33,8 +33,7 @@ class Results:
     def samples(self, group, subject, threads, counter="mitems"):
         """The samples of the settings under which this subject's median is best."""
         by_settings = self.runs.get((group, subject, threads), {}).values()
-        return max(([run[counter] for run in runs] for runs in by_settings),
-                   key=statistics.median, default=[])
+        return max(([run[counter] for run in runs] for runs in by_settings), key=statistics.median, default=[])
 
     def median(self, group, subject, threads):
         return statistics.median(self.samples(group, subject, threads) or [0])
@@ -44,8 +43,10 @@ class Results:
         return sorted(names, key=lambda name: (not name.startswith("lfq"), name.lower()))
 
     def table(self, group, title, columns):
-        rows = [[name, *(spread(self.samples(group, name, *key)) for key in columns.values())]
-                for name in self.subjects(group)]
+        rows = [
+            [name, *(spread(self.samples(group, name, *key)) for key in columns.values())]
+            for name in self.subjects(group)
+        ]
         return table([title, *columns], rows)
 
     def ratios(self):
@@ -56,9 +57,15 @@ class Results:
 
 
 def print_tables(results):
-    print(table(["Case", "Beside", "Ratio", "Target", ""],
-                [[case, peer, f"{ratio:.2f}", target, verdict(ratio, target)]
-                 for case, peer, ratio, target in results.ratios()]))
+    print(
+        table(
+            ["Case", "Beside", "Ratio", "Target", ""],
+            [
+                [case, peer, f"{ratio:.2f}", target, verdict(ratio, target)]
+                for case, peer, ratio, target in results.ratios()
+            ],
+        )
+    )
     sides = {f"{n}+{n}": (n,) for n in (1, 2, 4, 8)}
     for group, title, columns in [
         ("spsc", "SPSC, single items", {"1+1": (1,)}),
@@ -67,9 +74,11 @@ def print_tables(results):
         ("mpmc", "MPMC, single items", sides),
         ("unbounded", "Unbounded queues", sides),
         ("stack", "Stacks, push and pop pairs", {"1 thread": (1,), "2": (2,), "8": (8,)}),
-        ("backoff", "MpmcRing's backoff", {
-            **{f"{n}+{n}": (n,) for n in (1, 2, 8)},
-            **{f"CPU ns an item, {n}+{n}": (n, "cpu_ns") for n in (1, 8)}}),
+        (
+            "backoff",
+            "MpmcRing's backoff",
+            {**{f"{n}+{n}": (n,) for n in (1, 2, 8)}, **{f"CPU ns an item, {n}+{n}": (n, "cpu_ns") for n in (1, 8)}},
+        ),
         ("latency", "Round trip, ns", {name: (1, name) for name in ("p50", "p99", "p99.9")}),
     ]:
         if results.subjects(group):
@@ -83,18 +92,28 @@ def main():
     parser.add_argument("--runs", type=int, default=11)
     parser.add_argument("--chart", help="where to write an SVG chart")
     options = parser.parse_args()
-    runs = json.loads(subprocess.check_output([
-        options.binary, "--benchmark_format=json", f"--benchmark_filter={options.only}",
-        f"--benchmark_repetitions={options.runs}", "--benchmark_enable_random_interleaving=true",
-    ]))["benchmarks"]
+    runs = json.loads(
+        subprocess.check_output(
+            [
+                options.binary,
+                "--benchmark_format=json",
+                f"--benchmark_filter={options.only}",
+                f"--benchmark_repetitions={options.runs}",
+                "--benchmark_enable_random_interleaving=true",
+            ]
+        )
+    )["benchmarks"]
     for run in runs:
         if run.get("error_occurred"):
             raise SystemExit(f"{run['name']}: {run['error_message']}")
 
     bars = []
     for placement, belongs in PLACEMENTS.items():
-        chosen = [run for run in runs if run["run_type"] == "iteration"
-                  and belongs(run["hop_before"]) and belongs(run["hop_after"])]
+        chosen = [
+            run
+            for run in runs
+            if run["run_type"] == "iteration" and belongs(run["hop_before"]) and belongs(run["hop_after"])
+        ]
         if chosen:
             hop = statistics.median(run["hop_before"] for run in chosen)
             print(f"### {placement.capitalize()} cores: {hop:.0f} ns a hop, {len(chosen)} samples\n")

@@ -14,21 +14,33 @@ from figures import chart, spread, table, verdict  # noqa: E402
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", default="", help="a pattern for: " + ", ".join(f.__name__ for f in comparisons.ALL + costs.ALL))
+    parser.add_argument(
+        "--only", default="", help="a pattern for: " + ", ".join(f.__name__ for f in comparisons.ALL + costs.ALL)
+    )
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--chart", type=os.path.abspath, help="where to write an SVG chart")
     options = parser.parse_args()
 
     def chosen(functions):
         return [function for function in functions if re.search(options.only, function.__name__)]
+
     with tempfile.TemporaryDirectory() as directory:
         os.chdir(directory)
         rows, bars = [], []
         for group in chosen(comparisons.ALL):
             for case in group():
                 own, peer, ratios, ratio = comparisons.measure(case, options.runs)
-                rows.append([case.work, case.peer_name, case.unit, spread(own), spread(peer), spread(ratios),
-                             f"{case.target}, {verdict(ratio, case.target)}"])
+                rows.append(
+                    [
+                        case.work,
+                        case.peer_name,
+                        case.unit,
+                        spread(own),
+                        spread(peer),
+                        spread(ratios),
+                        f"{case.target}, {verdict(ratio, case.target)}",
+                    ]
+                )
                 bars.append((f"{case.work} / {case.peer_name}".replace("`", ""), ratio, case.target))
                 print(*rows[-1], sep=" | ", file=sys.stderr)
         if rows:

@@ -35,9 +35,13 @@ def devices(traffic, queues=1):
 
 def loop_config(traffic, rules=FORWARD, queues=1, **settings):
     source, sink = devices(traffic, queues)
-    return {"ports": {"in": {"vdev": source, "queues": queues}, "out": {"vdev": sink, "queues": queues}},
-            "rules": [rule | {"from": "in"} for rule in rules], "idle": "spin", "rings": {"when_full": "wait"},
-            "lcores": [{"stages": ALL_STAGES, "cpu": cpu} for cpu in (CPU, MAIN_CPU)[:queues]]} | settings
+    return {
+        "ports": {"in": {"vdev": source, "queues": queues}, "out": {"vdev": sink, "queues": queues}},
+        "rules": [rule | {"from": "in"} for rule in rules],
+        "idle": "spin",
+        "rings": {"when_full": "wait"},
+        "lcores": [{"stages": ALL_STAGES, "cpu": cpu} for cpu in (CPU, MAIN_CPU)[:queues]],
+    } | settings
 
 
 def ringpipe_mpps(config, binary=BINARY, all_sent=True):
@@ -48,8 +52,19 @@ def ringpipe_mpps(config, binary=BINARY, all_sent=True):
 
 def testpmd_command(vdevs, *options, huge=False):
     memory = ["--in-memory"] if huge else ["--no-huge", "-m", "512", "--no-shconf"]
-    return ["dpdk-testpmd", f"--lcores=0@{MAIN_CPU},1@{CPU}", "--no-pci", "--no-telemetry", *memory,
-            *(f"--vdev={vdev}" for vdev in vdevs), "--", "--total-num-mbufs=8192", "--burst=64", "--no-flush-rx", *options]
+    return [
+        "dpdk-testpmd",
+        f"--lcores=0@{MAIN_CPU},1@{CPU}",
+        "--no-pci",
+        "--no-telemetry",
+        *memory,
+        *(f"--vdev={vdev}" for vdev in vdevs),
+        "--",
+        "--total-num-mbufs=8192",
+        "--burst=64",
+        "--no-flush-rx",
+        *options,
+    ]
 
 
 def testpmd_mpps(traffic, huge):
@@ -66,6 +81,7 @@ def testpmd_mpps(traffic, huge):
 
 class OpenVSwitch:
     """One PMD thread between the same two devices, with the same rules and a catch-all."""
+
     CACHES = {"default": (100, "false"), "EMC for every flow": (1, "false"), "SMC": (0, "true")}
 
     def __init__(self, processes, traffic):
@@ -76,19 +92,40 @@ class OpenVSwitch:
         self.run("ovsdb-tool", "create", here / "conf.db")
         processes.start("ovsdb-server", here / "conf.db", f"--remote=punix:{here}/db.sock", **quiet)
         until((here / "db.sock").exists)
-        self.configure("--no-wait", "dpdk-init=true", f"pmd-cpu-mask={1 << CPU:x}", f"dpdk-lcore-mask={1 << MAIN_CPU:x}",
-                       'dpdk-extra="--no-pci --in-memory"', "per-port-memory=true")
+        self.configure(
+            "--no-wait",
+            "dpdk-init=true",
+            f"pmd-cpu-mask={1 << CPU:x}",
+            f"dpdk-lcore-mask={1 << MAIN_CPU:x}",
+            'dpdk-extra="--no-pci --in-memory"',
+            "per-port-memory=true",
+        )
         with contextlib.closing(Namespace()) as private, private:  # for the tap devices that it makes
-            self.process = processes.start("/usr/lib/openvswitch-switch-dpdk/ovs-vswitchd-dpdk", f"--unixctl={here}/control", **quiet)
+            self.process = processes.start(
+                "/usr/lib/openvswitch-switch-dpdk/ovs-vswitchd-dpdk", f"--unixctl={here}/control", **quiet
+            )
         self.run("ovs-vsctl", "add-br", "br", "--", "set", "bridge", "br", "datapath_type=netdev", "fail_mode=secure")
         for number, device in enumerate(devices(traffic), 1):
-            self.run("ovs-vsctl", "add-port", "br", f"p{number}", "--", "set", "interface", f"p{number}", "type=dpdk",
-                     f"ofport_request={number}", f'options:dpdk-devargs="{device}"')
+            self.run(
+                "ovs-vsctl",
+                "add-port",
+                "br",
+                f"p{number}",
+                "--",
+                "set",
+                "interface",
+                f"p{number}",
+                "type=dpdk",
+                f"ofport_request={number}",
+                f'options:dpdk-devargs="{device}"',
+            )
         self.configure("--", "vlan-limit=2")
         flows = ["priority=1,actions=2"]
         for src, dst, sport, dport, tcp in inputs.five_tuples(inputs.FLOWS, traffic == "mixed"):
             kind, field = ("6", "ipv6") if ":" in src else ("", "nw")
-            flows.append(f"{'tcp' if tcp else 'udp'}{kind},{field}_src={src},{field}_dst={dst},tp_src={sport},tp_dst={dport},actions=2")
+            flows.append(
+                f"{'tcp' if tcp else 'udp'}{kind},{field}_src={src},{field}_dst={dst},tp_src={sport},tp_dst={dport},actions=2"
+            )
         self.run("ovs-ofctl", "add-flows", "br", "-", input="\n".join(flows))
         self.process.send_signal(signal.SIGSTOP)
 
@@ -118,7 +155,9 @@ class OpenVSwitch:
 def whole_process(*command, cpus=(CPU,), status=0):
     """Seconds from start to exit."""
     start = time.monotonic()
-    done = subprocess.run(["taskset", "-c", ",".join(map(str, cpus)), *map(str, command)], stdin=subprocess.DEVNULL, capture_output=True)
+    done = subprocess.run(
+        ["taskset", "-c", ",".join(map(str, cpus)), *map(str, command)], stdin=subprocess.DEVNULL, capture_output=True
+    )
     assert done.returncode == status, done.stderr
     return time.monotonic() - start
 
@@ -134,4 +173,7 @@ def iperf_gbits(client, server):
         with server:
             listener = processes.start("iperf3", "-s", "-1", "--forceflush", stdout=subprocess.PIPE)
         until(lambda: b"listening" in listener.stdout.readline())
-        return json.loads(client.run("iperf3", "-J", "-t", 2, "-c", "192.0.2.2"))["end"]["sum_received"]["bits_per_second"] / 1e9
+        return (
+            json.loads(client.run("iperf3", "-J", "-t", 2, "-c", "192.0.2.2"))["end"]["sum_received"]["bits_per_second"]
+            / 1e9
+        )

@@ -27,8 +27,9 @@ def tool(*command, check=True, **options):
 def ringpipe(*arguments, status=0, prefix=(), binary=BINARY, **options):
     """Runs it to its end. Standard output stays bytes."""
     options.setdefault("stdout", subprocess.PIPE)
-    done = subprocess.run([*map(str, [*prefix, binary, *arguments])], stderr=subprocess.PIPE,
-                          timeout=PATIENCE, **options)
+    done = subprocess.run(
+        [*map(str, [*prefix, binary, *arguments])], stderr=subprocess.PIPE, timeout=PATIENCE, **options
+    )
     done.stderr = done.stderr.decode()
     assert done.returncode == status, done.stderr
     return done
@@ -118,8 +119,9 @@ class Daemon:
         if config is not None:
             arguments = ("run", "-c", self.configure(config), *arguments)
         with open(f"{name}.log", "w") as log:
-            self.process = processes.start(*prefix, binary, *arguments, "--summary", f"{name}.json",
-                                           "--duration", duration, stderr=log, **options)
+            self.process = processes.start(
+                *prefix, binary, *arguments, "--summary", f"{name}.json", "--duration", duration, stderr=log, **options
+            )
         until(self.answers)
         self.url = "".join(re.findall(r"(http://\S+)/", self.log)[:1])
 

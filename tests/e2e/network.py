@@ -110,11 +110,14 @@ def transfer(sender, receiver, address, megabytes):
     def send():
         with client:
             client.sendall(data)
+
     threading.Thread(target=send).start()
     with server, server.accept()[0] as connection:
         connection.settimeout(60)
         assert hashlib.file_digest(connection.makefile("rb"), "sha256").digest() == hashlib.sha256(data).digest()
 
 
-INLINE = {"ports": {"left": {"interface": "left"}, "right": {"interface": "right"}},
-          "rules": [{"from": "left", "forward": "right"}, {"from": "right", "forward": "left"}]}
+INLINE = {
+    "ports": {"left": {"interface": "left"}, "right": {"interface": "right"}},
+    "rules": [{"from": "left", "forward": "right"}, {"from": "right", "forward": "left"}],
+}

@@ -8,11 +8,10 @@ Packet = collections.namedtuple("Packet", "time data wire")  # nanoseconds, byte
 
 def checksum(data):
     data += b"\0" * (len(data) % 2)
-    return 0xffff - (int.from_bytes(data, "big") % 0xffff or 0xffff)
+    return 0xFFFF - (int.from_bytes(data, "big") % 0xFFFF or 0xFFFF)
 
 
-def frame(src="10.0.0.1", dst="10.0.0.2", sport=40000, dport=31000, payload=b"x" * 18, tags=(),
-          tcp=False, ttl=64):
+def frame(src="10.0.0.1", dst="10.0.0.2", sport=40000, dport=31000, payload=b"x" * 18, tags=(), tcp=False, ttl=64):
     """UDP or TCP over either IP, with valid checksums. A tag is (ethertype, id)."""
     addresses = ipaddress.ip_address(src).packed + ipaddress.ip_address(dst).packed
     if tcp:
@@ -20,13 +19,13 @@ def frame(src="10.0.0.1", dst="10.0.0.2", sport=40000, dport=31000, payload=b"x"
     else:
         protocol, at, body = 17, 6, struct.pack("!HHHH", sport, dport, 8 + len(payload), 0)
     body += payload
-    check = checksum(addresses + struct.pack("!HH", protocol, len(body)) + body) or 0xffff
-    body = body[:at] + struct.pack("!H", check) + body[at + 2:]
+    check = checksum(addresses + struct.pack("!HH", protocol, len(body)) + body) or 0xFFFF
+    body = body[:at] + struct.pack("!H", check) + body[at + 2 :]
     if len(addresses) == 8:
         header = struct.pack("!HHIBB", 0x4500, 20 + len(body), 0x4000, ttl, protocol)
         header = b"\x08\x00" + header + struct.pack("!H", checksum(header + addresses))
     else:
-        header = struct.pack("!HIHBB", 0x86dd, 6 << 28, len(body), protocol, ttl)
+        header = struct.pack("!HIHBB", 0x86DD, 6 << 28, len(body), protocol, ttl)
     link = bytes.fromhex("020000000002020000000001") + b"".join(struct.pack("!HH", *t) for t in tags)
     return link + header + addresses + body
 
@@ -40,15 +39,16 @@ def timed(frames, start=1_700_000_000 * 10**9, gap=1001):
 
 
 def numbered(count, size=18, flows=16):
-    return timed([frame(sport=40000 + i % flows, payload=i.to_bytes(8, "big").ljust(size, b"."))
-                  for i in range(count)])
+    return timed([frame(sport=40000 + i % flows, payload=i.to_bytes(8, "big").ljust(size, b".")) for i in range(count)])
 
 
 def pcap(packets, order="<", nano=True, link=1):
-    head = struct.pack(order + "IHHiIII", 0xa1b23c4d if nano else 0xa1b2c3d4, 2, 4, 0, 0, 262144, link)
+    head = struct.pack(order + "IHHiIII", 0xA1B23C4D if nano else 0xA1B2C3D4, 2, 4, 0, 0, 262144, link)
     return head + b"".join(
-        struct.pack(order + "IIII", p.time // 10**9, p.time % 10**9 // (1 if nano else 1000),
-                    len(p.data), p.wire) + p.data for p in packets)
+        struct.pack(order + "IIII", p.time // 10**9, p.time % 10**9 // (1 if nano else 1000), len(p.data), p.wire)
+        + p.data
+        for p in packets
+    )
 
 
 def block(kind, body, order="<"):
@@ -58,12 +58,22 @@ def block(kind, body, order="<"):
 
 
 def pcapng(packets, order="<", resolution=9, link=1):
-    ticks = 2 ** (resolution - 128) if resolution >= 128 else 10 ** resolution
-    return b"".join([
-        block(0x0a0d0d0a, struct.pack(order + "IHHq", 0x1a2b3c4d, 1, 0, -1), order),
-        block(1, struct.pack(order + "HHIHHB3xI", link, 0, 0, 9, 1, resolution, 0), order),
-        *(block(6, struct.pack(order + "5I", 0, *divmod(p.time * ticks // 10**9, 2**32),
-                               len(p.data), p.wire) + p.data, order) for p in packets)])
+    ticks = 2 ** (resolution - 128) if resolution >= 128 else 10**resolution
+    return b"".join(
+        [
+            block(0x0A0D0D0A, struct.pack(order + "IHHq", 0x1A2B3C4D, 1, 0, -1), order),
+            block(1, struct.pack(order + "HHIHHB3xI", link, 0, 0, 9, 1, resolution, 0), order),
+            *(
+                block(
+                    6,
+                    struct.pack(order + "5I", 0, *divmod(p.time * ticks // 10**9, 2**32), len(p.data), p.wire)
+                    + p.data,
+                    order,
+                )
+                for p in packets
+            ),
+        ]
+    )
 
 
 def parse(data):
@@ -76,11 +86,11 @@ def parse(data):
             kind, size = struct.unpack_from("<II", data, at)
             if kind == 6:
                 high, low, length, wire = struct.unpack_from("<4I", data, at + 12)
-                packets.append(Packet(high << 32 | low, data[at + 28:at + 28 + length], wire))
+                packets.append(Packet(high << 32 | low, data[at + 28 : at + 28 + length], wire))
         else:
             seconds, nanoseconds, length, wire = struct.unpack_from("<4I", data, at)
             size = 16 + length
-            packets.append(Packet(seconds * 10**9 + nanoseconds, data[at + 16:at + size], wire))
+            packets.append(Packet(seconds * 10**9 + nanoseconds, data[at + 16 : at + size], wire))
         at += size
     assert at == len(data), "the file ends inside a record"
     return packets
@@ -96,5 +106,8 @@ def generated(data):
     size, first = (16, 22) if ipv6 else (4, 26)
     ports = first + 2 * size
     payload = ports + (20 if data[20 if ipv6 else 23] == 6 else 8)
-    ends = data[first:first + size] + data[ports:ports + 2], data[first + size:ports] + data[ports + 2:ports + 4]
-    return frozenset(ends), int.from_bytes(data[payload:payload + 8], "big")
+    ends = (
+        data[first : first + size] + data[ports : ports + 2],
+        data[first + size : ports] + data[ports + 2 : ports + 4],
+    )
+    return frozenset(ends), int.from_bytes(data[payload : payload + 8], "big")

@@ -14,7 +14,10 @@ from harness import BINARY, ringpipe, tool, tshark, until, write_config
 from packets import generated, read
 
 PORTS = {"in": {"generate": {"rate": 20_000, "size": 100}}, "a": {"discard": True}, "b": {"discard": True}}
-LIGHT = {"ports": PORTS, "rules": [{"name": "no \"tcp\"", "match": {"proto": "tcp"}, "drop": True}, {"name": "all", "forward": "a"}]}
+LIGHT = {
+    "ports": PORTS,
+    "rules": [{"name": 'no "tcp"', "match": {"proto": "tcp"}, "drop": True}, {"name": "all", "forward": "a"}],
+}
 
 
 def sends_to(running, port):
@@ -24,18 +27,31 @@ def sends_to(running, port):
 
 def test_reloads_at_saturation_lose_and_reorder_nothing(daemon, processes):
     os.mkfifo("out.pcap")
-    config = {"ports": {"in": {"generate": {"size": 60}}, "out": {"write": "out.pcap"}}, "rings": {"size": 64, "when_full": "wait"},
-              "lcores": [{"stages": ["rx"]}, {"stages": ["parse", "tx"]}]}
-    tables = [[{"name": "all", "forward": "out"}],
-              [*({"match": {"port": 31000 + i}, "forward": "out"} for i in range(4)), {"name": "all", "apply": "dedup", "forward": "out"}]]
+    config = {
+        "ports": {"in": {"generate": {"size": 60}}, "out": {"write": "out.pcap"}},
+        "rings": {"size": 64, "when_full": "wait"},
+        "lcores": [{"stages": ["rx"]}, {"stages": ["parse", "tx"]}],
+    }
+    tables = [
+        [{"name": "all", "forward": "out"}],
+        [
+            *({"match": {"port": 31000 + i}, "forward": "out"} for i in range(4)),
+            {"name": "all", "apply": "dedup", "forward": "out"},
+        ],
+    ]
     # Reading as it checks, the judge is the slowest stage, so every ring stays full.
-    judge = processes.start("/usr/bin/python3", "-c", """if True:
+    judge = processes.start(
+        "/usr/bin/python3",
+        "-c",
+        """if True:
         file, count = open("out.pcap", "rb"), 0
         file.read(24)
         while record := file.read(76):
             assert int.from_bytes(record[58:66], "big") == count
             count += 1
-        print(count)""", stdout=subprocess.PIPE)
+        print(count)""",
+        stdout=subprocess.PIPE,
+    )
     running = daemon(config | {"rules": tables[0]})
     counted = 0
     for turn in range(1, 201):
@@ -56,9 +72,16 @@ def test_a_bad_file_changes_nothing_and_its_error_reaches_the_caller(daemon):
     assert running.metrics()['ringpipe_config_reloads_total{result="failure"}'] == 1
 
 
-@pytest.mark.parametrize("change, named", [
-    ({"rings": {"size": 64}}, '"rings.size"'), ({"idle": "spin"}, '"idle"'), ({"lcores": {"stages": ["rx", "parse", "tx"]}}, '"lcores"'),
-    ({"ports": PORTS | {"b": {"write": "x"}}}, 'port "b" has changed'), ({"ports": PORTS | {"c": {"write": "x"}}}, 'port "c" is new')])
+@pytest.mark.parametrize(
+    "change, named",
+    [
+        ({"rings": {"size": 64}}, '"rings.size"'),
+        ({"idle": "spin"}, '"idle"'),
+        ({"lcores": {"stages": ["rx", "parse", "tx"]}}, '"lcores"'),
+        ({"ports": PORTS | {"b": {"write": "x"}}}, 'port "b" has changed'),
+        ({"ports": PORTS | {"c": {"write": "x"}}}, 'port "c" is new'),
+    ],
+)
 def test_a_change_that_needs_a_restart_is_refused_by_name(daemon, change, named):
     running = daemon(LIGHT)
     running.configure(LIGHT | change)
@@ -78,6 +101,7 @@ def test_watch_follows_a_configmaps_symlink_swap_and_address_lists(daemon):
         write_config({"ports": PORTS, "rules": rules, "control": {"socket": "daemon.sock"}}, f"{version}/c.yaml")
         os.symlink(version, "..next")
         os.rename("..next", "..data")
+
     publish("..1", {"drop": True})
     os.symlink("..data/c.yaml", "c.yaml")
     running = daemon(None, "run", "-c", "c.yaml", "--watch")
@@ -111,9 +135,16 @@ def test_a_socket_path_may_be_long(processes):
     assert b"RING" in ringpipe("status", "--socket", path).stdout
 
 
-@pytest.mark.parametrize("request_bytes, error", [
-    (b"x" * 70_000, "limit"), (b"[" * 60_000 + b"\n", "not a JSON"), (b'{"command": 5}\n', "not a JSON"), (b'{"command": "eat"}\n', "unknown")],
-    ids=range(4))
+@pytest.mark.parametrize(
+    "request_bytes, error",
+    [
+        (b"x" * 70_000, "limit"),
+        (b"[" * 60_000 + b"\n", "not a JSON"),
+        (b'{"command": 5}\n', "not a JSON"),
+        (b'{"command": "eat"}\n', "unknown"),
+    ],
+    ids=range(4),
+)
 def test_a_bad_request_is_refused_and_silent_clients_block_nobody(daemon, request_bytes, error):
     running = daemon(LIGHT)
     silent = [running.connect() for _ in range(150)]
@@ -128,9 +159,23 @@ def test_top_draws_rates_rings_drops_and_load_and_quits_on_q(daemon):
 
     def tmux(*words, **options):
         return tool("tmux", "-S", "tmux.sock", *words, **options)
-    tmux("new-session", "-d", "-x", 80, "-y", 30, f"timeout --foreground 60 {BINARY} top --socket {running.socket}; echo $? >status")
+
+    tmux(
+        "new-session",
+        "-d",
+        "-x",
+        80,
+        "-y",
+        30,
+        f"timeout --foreground 60 {BINARY} top --socket {running.socket}; echo $? >status",
+    )
     screen = until(lambda: re.search(r'(?s).*no "tcp" +[1-9].*', tmux("capture-pane", "-p")))[0]
-    for pattern in r"in +up +[1-9][\d,]+ ", r"parse0 +spsc \[[#.]{20}\]", r"rx\+parse\+tx +\d+ \[[#.]{20}\] +\d+%", r"\nrule +[1-9]":
+    for pattern in (
+        r"in +up +[1-9][\d,]+ ",
+        r"parse0 +spsc \[[#.]{20}\]",
+        r"rx\+parse\+tx +\d+ \[[#.]{20}\] +\d+%",
+        r"\nrule +[1-9]",
+    ):
         assert re.search(pattern, screen), screen
     tmux("send-keys", "q")
     until(lambda: os.path.exists("status") and pathlib.Path("status").read_text() == "0\n")
@@ -139,13 +184,19 @@ def test_top_draws_rates_rings_drops_and_load_and_quits_on_q(daemon):
 def test_captured_drops_carry_their_reason_and_rule_into_tshark(daemon):
     stream = daemon(LIGHT).command("capture", "--at", "drop", "--count", 20, "-w", "-", "ip6")
     assert "20 packets captured, 0 missed" in stream.stderr
-    seen = subprocess.run("tshark -r - -T fields -e frame.comment -e frame.interface_name -e ipv6.nxt".split(),
-                          input=stream.stdout, capture_output=True, check=True).stdout
+    seen = subprocess.run(
+        "tshark -r - -T fields -e frame.comment -e frame.interface_name -e ipv6.nxt".split(),
+        input=stream.stdout,
+        capture_output=True,
+        check=True,
+    ).stdout
     assert seen == b'reason=rule rule=no "tcp"\tin\t6\n' * 20
 
 
 def test_a_capture_sees_rx_or_one_ports_tx(daemon):
-    running = daemon(LIGHT | {"rules": [{"match": {"proto": "udp"}, "apply": {"push_vlan": 9}, "forward": "b"}, {"forward": "a"}]})
+    running = daemon(
+        LIGHT | {"rules": [{"match": {"proto": "udp"}, "apply": {"push_vlan": 9}, "forward": "b"}, {"forward": "a"}]}
+    )
     running.command("capture", "--count", 500, "-w", "rx.pcapng")
     numbers = [generated(p.data)[1] for p in read(pathlib.Path("rx.pcapng"))]
     assert numbers == list(range(numbers[0], numbers[0] + 500))
@@ -156,9 +207,13 @@ def test_a_capture_sees_rx_or_one_ports_tx(daemon):
 
 
 def test_a_slow_or_killed_client_stops_nothing_and_is_told_what_it_missed(daemon, processes):
-    running = daemon({"ports": PORTS | {"in": {"generate": {"size": 1000, "rate": 100_000}}}, "rules": {"forward": "a"}})
-    slow, killed = (processes.start(BINARY, "capture", "--socket", running.socket, "-w", name, stderr=subprocess.PIPE)
-                    for name in ("slow.pcapng", "killed.pcapng"))
+    running = daemon(
+        {"ports": PORTS | {"in": {"generate": {"size": 1000, "rate": 100_000}}}, "rules": {"forward": "a"}}
+    )
+    slow, killed = (
+        processes.start(BINARY, "capture", "--socket", running.socket, "-w", name, stderr=subprocess.PIPE)
+        for name in ("slow.pcapng", "killed.pcapng")
+    )
     for client in slow, killed:
         assert b"capturing" in client.stderr.readline()
         client.send_signal(signal.SIGSTOP)
@@ -191,6 +246,7 @@ def test_systemd_is_told_of_readiness_reloads_health_and_the_end(daemon):
 
         def next_state():
             return next(text for text in iter(lambda: manager.recv(99), None) if text != b"WATCHDOG=1")
+
         running = daemon(LIGHT, env=os.environ | {"NOTIFY_SOCKET": "notify", "WATCHDOG_USEC": "4000000"})
         assert [manager.recv(99), manager.recv(99)] == [b"READY=1", b"WATCHDOG=1"]
         running.command("reload")

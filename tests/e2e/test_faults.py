@@ -14,8 +14,14 @@ OUT = pathlib.Path("out.pcap")
 
 
 def recorder(rate, size=64):
-    return {"ports": {"in": {"generate": {"rate": rate, "size": size}}, "out": {"write": "out.pcap"}, "other": {"discard": True}},
-            "rules": {"forward": ["out", "other"]}}
+    return {
+        "ports": {
+            "in": {"generate": {"rate": rate, "size": size}},
+            "out": {"write": "out.pcap"},
+            "other": {"discard": True},
+        },
+        "rules": {"forward": ["out", "other"]},
+    }
 
 
 @pytest.mark.parametrize("opened", [False, True])
@@ -30,7 +36,9 @@ def test_a_pipe_that_nobody_reads_loses_only_its_own_packets(daemon, opened, siz
     summary = running.stop()
     assert summary["ports"]["other"]["sent"] == summary["received"]
     assert set(summary["dropped"]) == {"ring_full", "shutdown"}
-    assert summary["ports"]["out"]["sent"] == (max(len(os.read(reader, 1 << 20)) - 24, 0) // (16 + size) if opened else 0)
+    assert summary["ports"]["out"]["sent"] == (
+        max(len(os.read(reader, 1 << 20)) - 24, 0) // (16 + size) if opened else 0
+    )
 
 
 def test_each_new_reader_of_a_pipe_gets_a_valid_stream(daemon):
@@ -49,7 +57,9 @@ def test_a_daemon_writes_on_once_its_disk_has_room_again(daemon):
     resource.prlimit(running.process.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
     until(lambda: OUT.stat().st_size > 100_000)
     summary = running.stop(status=1)
-    assert len(read(OUT)) == summary["ports"]["out"]["sent"] and summary["ports"]["other"]["sent"] == summary["received"]
+    assert (
+        len(read(OUT)) == summary["ports"]["out"]["sent"] and summary["ports"]["other"]["sent"] == summary["received"]
+    )
     assert running.log.count("File too large") <= 2
 
 
@@ -67,8 +77,11 @@ def test_light_traffic_is_flushed_survives_sigkill_and_is_never_overwritten(daem
 def test_healthz_fails_while_an_lcore_stops_polling(daemon):
     seize, interrupt, detach, any_thread = 0x4206, 0x4207, 17, 0x40000000
     running = daemon(recorder(100))
-    lcore, = (int(task.name) for task in pathlib.Path(f"/proc/{running.process.pid}/task").iterdir()
-              if "worker" in (task / "comm").read_text())
+    (lcore,) = (
+        int(task.name)
+        for task in pathlib.Path(f"/proc/{running.process.pid}/task").iterdir()
+        if "worker" in (task / "comm").read_text()
+    )
     libc = ctypes.CDLL(None)
     if libc.ptrace(seize, lcore, None, None) != 0:
         pytest.skip("stopping one thread needs ptrace")

@@ -26,18 +26,28 @@ def with_ports(**changes):
     return COPY | {"ports": {name: port | changes.get(name, {}) for name, port in COPY["ports"].items()}}
 
 
-@pytest.mark.parametrize("data", [
-    pcap(SAMPLE), pcap(SAMPLE, ">"), pcapng(SAMPLE), pcapng(SAMPLE, ">"), gzip.compress(pcapng(SAMPLE)),
-    pcapng(SAMPLE[:9]) + block(10, bytes(3 << 20)) + pcapng(SAMPLE[9:], ">"),
-    gzip.compress(pcap(SAMPLE)[:99]) + gzip.compress(pcap(SAMPLE)[99:]) + bytes(512),
-], ids=["pcap", "big-endian", "pcapng", "big-endian pcapng", "gzip", "sections", "gzip members"])
+@pytest.mark.parametrize(
+    "data",
+    [
+        pcap(SAMPLE),
+        pcap(SAMPLE, ">"),
+        pcapng(SAMPLE),
+        pcapng(SAMPLE, ">"),
+        gzip.compress(pcapng(SAMPLE)),
+        pcapng(SAMPLE[:9]) + block(10, bytes(3 << 20)) + pcapng(SAMPLE[9:], ">"),
+        gzip.compress(pcap(SAMPLE)[:99]) + gzip.compress(pcap(SAMPLE)[99:]) + bytes(512),
+    ],
+    ids=["pcap", "big-endian", "pcapng", "big-endian pcapng", "gzip", "sections", "gzip members"],
+)
 def test_every_format_gives_the_same_packets(data):
     copy(data)
     assert read(OUT) == SAMPLE
 
 
-@pytest.mark.parametrize("data", [lambda p: pcap(p, ">", nano=False), lambda p: pcapng(p, resolution=3),
-                                  lambda p: pcapng(p, resolution=128 + 10)])
+@pytest.mark.parametrize(
+    "data",
+    [lambda p: pcap(p, ">", nano=False), lambda p: pcapng(p, resolution=3), lambda p: pcapng(p, resolution=128 + 10)],
+)
 def test_coarser_clocks_are_scaled(data):
     packets = timed([frame()] * 3, gap=125_000_000)
     copy(data(packets))
@@ -61,18 +71,34 @@ def test_pipes_and_odd_names_work():
     assert read(OUT) == SAMPLE
 
 
-@pytest.mark.parametrize("link, header", [
-    (113, bytes.fromhex("0000000100060200000000010000") + b"\x08\x00"), (101, b""), (228, b""),
-    (276, b"\x08\x00" + bytes.fromhex("000000000002000100060200000000010000")), (0, b"\2\0\0\0"), (108, b"\0\0\0\2")])
+@pytest.mark.parametrize(
+    "link, header",
+    [
+        (113, bytes.fromhex("0000000100060200000000010000") + b"\x08\x00"),
+        (101, b""),
+        (228, b""),
+        (276, b"\x08\x00" + bytes.fromhex("000000000002000100060200000000010000")),
+        (0, b"\2\0\0\0"),
+        (108, b"\0\0\0\2"),
+    ],
+)
 def test_other_link_types_are_reframed_with_one_log_line(link, header):
     log = copy(pcap(timed([header + frame()[14:]] * 3), link=link))
     assert [(p.data[12:], p.wire) for p in read(OUT)] == [(frame()[12:], len(frame()))] * 3
     assert log.count("reframing") == 1
 
 
-@pytest.mark.parametrize("data, cause", [
-    (pcap(SAMPLE, link=105), "IEEE802_11"), (pcapng(SAMPLE, link=189), "USB_LINUX"), (b"", "empty"),
-    (b"hello, world" * 9, "not a pcap"), (pcap(timed([bytes(262145)])), "limit of 262144")], ids=range(5))
+@pytest.mark.parametrize(
+    "data, cause",
+    [
+        (pcap(SAMPLE, link=105), "IEEE802_11"),
+        (pcapng(SAMPLE, link=189), "USB_LINUX"),
+        (b"", "empty"),
+        (b"hello, world" * 9, "not a pcap"),
+        (pcap(timed([bytes(262145)])), "limit of 262144"),
+    ],
+    ids=range(5),
+)
 @pytest.mark.parametrize("piped", [False, True])
 def test_a_file_that_cannot_be_read_is_named_and_leaves_the_output_alone(data, cause, piped):
     OUT.write_text("precious")
@@ -98,7 +124,9 @@ def test_a_full_disk_is_an_error_and_only_whole_packets_count_as_sent():
 
 def test_a_failed_output_costs_the_others_nothing():
     IN.write_bytes(pcap(SAMPLE))
-    summary = job({"ports": COPY["ports"] | {"full": {"write": "/dev/full"}}, "rules": {"forward": ["full", "out"]}}, status=1)
+    summary = job(
+        {"ports": COPY["ports"] | {"full": {"write": "/dev/full"}}, "rules": {"forward": ["full", "out"]}}, status=1
+    )
     assert read(OUT) == SAMPLE and summary["dropped"] == {"tx_error": len(SAMPLE)}
 
 
@@ -118,7 +146,9 @@ def test_a_failed_start_leaves_outputs_as_they_were():
     IN.write_bytes(pcap(SAMPLE))
     OUT.write_text("precious")
     ports = COPY["ports"] | {"new": {"write": "new.pcap"}, "bad": {"write": "no/such.pcap"}}
-    log = ringpipe("run", "-c", write_config({"ports": ports, "rules": {"forward": ["out", "new", "bad"]}}), status=1).stderr
+    log = ringpipe(
+        "run", "-c", write_config({"ports": ports, "rules": {"forward": ["out", "new", "bad"]}}), status=1
+    ).stderr
     assert 'port "bad": cannot write "no/such.pcap": No such file' in log
     assert OUT.read_text() == "precious" and not os.path.exists("new.pcap")
 
@@ -190,10 +220,17 @@ def test_a_silent_pipe_neither_holds_packets_back_nor_blocks_a_signal(processes)
 
 @pytest.mark.parametrize("size", [60, 200, "imix"])
 def test_generated_traffic_is_valid_varied_and_two_way(size):
-    job({"ports": {"in": {"generate": {"flows": 100, "count": 600, "size": size}}, "out": {"write": "out.pcap"}},
-         "rules": {"forward": "out"}, "rings": {"when_full": "wait"}})
+    job(
+        {
+            "ports": {"in": {"generate": {"flows": 100, "count": 600, "size": size}}, "out": {"write": "out.pcap"}},
+            "rules": {"forward": "out"},
+            "rings": {"when_full": "wait"},
+        }
+    )
     assert not faults(OUT)
     assert len({generated(p.data)[0] for p in read(OUT)}) == 100
-    rows = tshark(OUT, "frame.protocols", "ip.src", "ipv6.src", "tcp.srcport", "udp.srcport", "tcp.dstport", "udp.dstport")
+    rows = tshark(
+        OUT, "frame.protocols", "ip.src", "ipv6.src", "tcp.srcport", "udp.srcport", "tcp.dstport", "udp.dstport"
+    )
     assert len(set(map(tuple, rows))) > 190
     assert len({row[0].removesuffix(":data") for row in rows}) == (1 if size == 60 else 4)

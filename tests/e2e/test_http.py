@@ -22,9 +22,20 @@ QUIET = {"ports": {"in": {"generate": {"rate": 1000}}, "out": {"discard": True}}
 def losing(daemon):
     """A daemon with a stalled output, and names that would break careless code."""
     os.mkfifo("stalled")
-    running = daemon({"ports": {"in": {"generate": {"rate": 30_000, "size": 1500}}, HOSTILE: {"write": "stalled"},
-                                "a": {"discard": True}, "b": {"discard": True}},
-                      "rules": [{"name": HOSTILE + "\n", "forward": HOSTILE, "continue": True}, {"name": "__proto__", "balance": ["a", "b"]}]})
+    running = daemon(
+        {
+            "ports": {
+                "in": {"generate": {"rate": 30_000, "size": 1500}},
+                HOSTILE: {"write": "stalled"},
+                "a": {"discard": True},
+                "b": {"discard": True},
+            },
+            "rules": [
+                {"name": HOSTILE + "\n", "forward": HOSTILE, "continue": True},
+                {"name": "__proto__", "balance": ["a", "b"]},
+            ],
+        }
+    )
     until(lambda: running.status()["dropped"])
     return running
 
@@ -36,8 +47,10 @@ def test_promtool_accepts_the_metrics_and_the_reference_lists_exactly_them(losin
     for name, labels in re.findall(r"^ringpipe_(\w+)\{(.*)\}", text, re.MULTILINE):
         live.get(name, set()).update(re.findall(r'(\w+)="(?:[^"\\]|\\.)*"', labels))
     reference = (ROOT / "docs/metrics.md").read_text()
-    assert live == {name: set(re.findall(r"\w+", labels))
-                    for name, labels in re.findall(r"^\| `ringpipe_(\w+)` \|([^|]*)\|", reference, re.MULTILINE)}
+    assert live == {
+        name: set(re.findall(r"\w+", labels))
+        for name, labels in re.findall(r"^\| `ringpipe_(\w+)` \|([^|]*)\|", reference, re.MULTILINE)
+    }
     reasons = set(re.findall(r'reason="(\w+)"', text))
     assert reasons == set(re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/troubleshooting.md").read_text(), re.MULTILINE))
 
@@ -48,13 +61,19 @@ def test_prometheus_scrapes_rings_and_drops_and_every_panel_has_data(losing, pro
     scrape["rule_files"] = [str(ROOT / "deploy/prometheus/alerts.yml")]
     scrape["scrape_configs"][0]["static_configs"] = [{"targets": [losing.url.removeprefix("http://")]}]
     address = f"127.0.0.1:{free_port()}"
-    processes.start("prometheus", f"--config.file={write_config(scrape)}", "--storage.tsdb.path=data",
-                    f"--web.listen-address={address}", stderr=subprocess.DEVNULL)
+    processes.start(
+        "prometheus",
+        f"--config.file={write_config(scrape)}",
+        "--storage.tsdb.path=data",
+        f"--web.listen-address={address}",
+        stderr=subprocess.DEVNULL,
+    )
 
     def query(expression):
         status, body = get(f"http://{address}/api/v1/query?" + urllib.parse.urlencode({"query": expression}))
         assert status != 400, body
         return [r for r in json.loads(body)["data"]["result"] if r["value"][1] != "NaN"] if status == 200 else []
+
     for full in "ringpipe_ring_occupancy == ringpipe_ring_capacity", "rate(ringpipe_ring_dropped_total[1m]) > 0":
         assert [r["metric"]["ring"] for r in until(lambda: query(full), 60)] == ["tx:" + HOSTILE]
 
@@ -63,7 +82,11 @@ def test_prometheus_scrapes_rings_and_drops_and_every_panel_has_data(losing, pro
     alerts = yaml.safe_load((ROOT / "deploy/prometheus/alerts.yml").read_text())
     assert len(expressions) >= 12
     for expression in expressions:
-        until(lambda: query(expression.replace("$__rate_interval", "1m").replace("$instance", ".*").replace("$sensors", "a|b")))
+        until(
+            lambda: query(
+                expression.replace("$__rate_interval", "1m").replace("$instance", ".*").replace("$sensors", "a|b")
+            )
+        )
     for name in set(re.findall(r"ringpipe_\w+", json.dumps([alerts, dashboard["templating"]]))):
         assert query(name), name
 
@@ -85,10 +108,18 @@ def test_idle_slow_and_oversized_requests_do_not_block_a_scrape(daemon):
         client = socket.create_connection(("127.0.0.1", urllib.parse.urlparse(running.url).port), timeout=10)
         client.sendall(request)
         return client
-    stuck = [send(request) for request in (b"", b"GET /met", b"GET /metrics HTTP/1.1\r\nHost: x\r\n\r\n" * 200) for _ in range(50)]
+
+    stuck = [
+        send(request)
+        for request in (b"", b"GET /met", b"GET /metrics HTTP/1.1\r\nHost: x\r\n\r\n" * 200)
+        for _ in range(50)
+    ]
     assert get(running.url + "/metrics")[0] == 200 and get(running.url + "/nothing")[0] == 404
-    for request, status in [(b"GET / HTTP/1.1\r\nX: " + b"x" * 20_000 + b"\r\n\r\n", b"431"), (b"POST /status HTTP/1.1\r\n\r\n", b"405"),
-                            (b"GET / HTTP/1.1\r\nContent-Length: 999999999\r\n\r\n", b"413")]:
+    for request, status in [
+        (b"GET / HTTP/1.1\r\nX: " + b"x" * 20_000 + b"\r\n\r\n", b"431"),
+        (b"POST /status HTTP/1.1\r\n\r\n", b"405"),
+        (b"GET / HTTP/1.1\r\nContent-Length: 999999999\r\n\r\n", b"413"),
+    ]:
         assert send(request).recv(12).endswith(status)
     assert running.stop() and stuck
 
@@ -96,8 +127,15 @@ def test_idle_slow_and_oversized_requests_do_not_block_a_scrape(daemon):
 @pytest.fixture
 def browser():
     options = webdriver.ChromeOptions()
-    for flag in ("--headless=new", "--no-sandbox", "--no-proxy-server", "--disable-background-networking", "--window-size=1280,900",
-                 "--host-resolver-rules=MAP * ~NOTFOUND , EXCLUDE 127.0.0.1", f"--user-data-dir={pathlib.Path('profile').absolute()}"):
+    for flag in (
+        "--headless=new",
+        "--no-sandbox",
+        "--no-proxy-server",
+        "--disable-background-networking",
+        "--window-size=1280,900",
+        "--host-resolver-rules=MAP * ~NOTFOUND , EXCLUDE 127.0.0.1",
+        f"--user-data-dir={pathlib.Path('profile').absolute()}",
+    ):
         options.add_argument(flag)
     with webdriver.Chrome(service=Service("/usr/bin/chromedriver"), options=options) as driver:
         yield driver
@@ -105,7 +143,10 @@ def browser():
 
 def test_the_page_shows_where_packets_are_lost_and_keeps_names_as_text(losing, browser):
     def texts(selector):
-        return browser.execute_script("return [...document.querySelectorAll(arguments[0])].map(e => e.textContent)", selector)
+        return browser.execute_script(
+            "return [...document.querySelectorAll(arguments[0])].map(e => e.textContent)", selector
+        )
+
     browser.get(losing.url)
     until(lambda: f"because output {HOSTILE} cannot keep up" in texts("#verdict")[0])
     assert texts(".losing title") == ["tx:" + HOSTILE] and len(texts(".losing .fill.high")) == 1
@@ -115,6 +156,9 @@ def test_the_page_shows_where_packets_are_lost_and_keeps_names_as_text(losing, b
     equation = texts("#equation")
     until(lambda: texts("#equation") != equation)
     assert browser.get_log("browser") == []
-    assert all(url.startswith(losing.url) for url in browser.execute_script("return performance.getEntriesByType('resource').map(e => e.name)"))
+    assert all(
+        url.startswith(losing.url)
+        for url in browser.execute_script("return performance.getEntriesByType('resource').map(e => e.name)")
+    )
     losing.process.kill()
     until(lambda: "does not answer" in texts("#verdict")[0])

@@ -14,7 +14,10 @@ from harness import ROOT, balanced_books, faults, ringpipe, tshark, until
 from network import INLINE, inline_hosts, transfer
 from packets import frame, in_vxlan, numbered, pcap, read, timed
 
-RECORD = {"ports": {"in": {"interface": "tap0"}, "out": {"write": "out.pcap"}}, "rules": {"from": "in", "forward": "out"}}
+RECORD = {
+    "ports": {"in": {"interface": "tap0"}, "out": {"write": "out.pcap"}},
+    "rules": {"from": "in", "forward": "out"},
+}
 OUT = pathlib.Path("out.pcap")
 
 
@@ -30,7 +33,9 @@ def tapped(namespace):
 def test_ping_tcp_and_udp_cross_default_veths_with_only_cap_net_raw(namespace, daemon, processes, unprivileged, mtu):
     middle, left, right = inline_hosts(namespace, mtu)
     with middle:
-        assert "run with CAP_NET_RAW" in ringpipe("run", "-i", "left", "-w", "x.pcap", status=1, **unprivileged()).stderr
+        assert (
+            "run with CAP_NET_RAW" in ringpipe("run", "-i", "left", "-w", "x.pcap", status=1, **unprivileged()).stderr
+        )
         running = daemon(INLINE, **unprivileged("net_raw"))
     for address, headers in ("192.0.2.2", 28), ("2001:db8::2", 48):
         replies = left.run("ping", "-c", 3, "-i", 0.02, "-w", 20, "-M", "do", "-s", mtu - headers, address)
@@ -59,8 +64,12 @@ def test_offloaded_frames_are_finished_for_a_file_and_for_an_interface_that_need
             host.ip(f"address add 198.51.100.{number}/24 dev vx")
             host.ip("link set vx up")
     with middle:
-        running = daemon({"ports": INLINE["ports"] | {"out": {"write": "out.pcap"}},
-                          "rules": [{"forward": "out", "continue": True}, *INLINE["rules"]]})
+        running = daemon(
+            {
+                "ports": INLINE["ports"] | {"out": {"write": "out.pcap"}},
+                "rules": [{"forward": "out", "continue": True}, *INLINE["rules"]],
+            }
+        )
     for address in addresses:
         transfer(left, right, address, 2)
         transfer(right, left, address[:-1] + "1", 1)
@@ -72,12 +81,21 @@ def test_offloaded_frames_are_finished_for_a_file_and_for_an_interface_that_need
 def test_tags_and_jumbo_frames_pass_unchanged_and_are_never_read_back(tapped, namespace, daemon):
     (host, source), sensor = tapped, namespace()
     host.connect("out0", sensor, mtu=4000)
-    frames = [frame(tags=[(0x88a8, 0xe005), (0x8100, 6)]), frame(tags=[(0x8100, 0)]), frame(payload=bytes(3900)), frame()[:20]]
+    frames = [
+        frame(tags=[(0x88A8, 0xE005), (0x8100, 6)]),
+        frame(tags=[(0x8100, 0)]),
+        frame(payload=bytes(3900)),
+        frame()[:20],
+    ]
     with sensor:
         recorder = daemon(RECORD | {"ports": RECORD["ports"] | {"in": {"interface": "eth0"}}}, name="recorder")
     with host:
-        running = daemon({"ports": {"in": {"interface": "tap0"}, "out": {"interface": "out0", "outgoing": True}},
-                          "rules": [{"from": "in", "forward": "out"}, {"from": "out", "drop": True}]})
+        running = daemon(
+            {
+                "ports": {"in": {"interface": "tap0"}, "out": {"interface": "out0", "outgoing": True}},
+                "rules": [{"from": "in", "forward": "out"}, {"from": "out", "drop": True}],
+            }
+        )
     source.wire().send([frame(payload=bytes(8000)), *frames])
     until(lambda: recorder.status()["sent"] == len(frames))
     summary = running.stop()
@@ -115,13 +133,22 @@ def test_a_burst_after_silence_is_whole_and_kernel_drops_are_missed(tapped, daem
 def test_an_interface_is_picked_up_again_after_going_down_or_away(tapped, daemon, queues):
     host, source = tapped
     with host:
-        running = daemon(RECORD | {"ports": RECORD["ports"] | {"in": {"interface": "tap0", "queues": queues, "buffer": 300}}})
+        running = daemon(
+            RECORD | {"ports": RECORD["ports"] | {"in": {"interface": "tap0", "queues": queues, "buffer": 300}}}
+        )
 
     def link_is(up):
         with host:
             until(lambda: running.metrics()['ringpipe_port_up{port="in"}'] == up)
-    for turn, (fail, mend) in enumerate([("link set tap0 down", lambda: host.ip("link set tap0 up")),
-                                         ("link delete tap0", lambda: host.connect("tap0", source))] * 2, 1):
+
+    for turn, (fail, mend) in enumerate(
+        [
+            ("link set tap0 down", lambda: host.ip("link set tap0 up")),
+            ("link delete tap0", lambda: host.connect("tap0", source)),
+        ]
+        * 2,
+        1,
+    ):
         host.ip(fail)
         link_is(0)
         mend()
@@ -140,7 +167,7 @@ def test_run_i_records_both_directions_even_of_an_interface_without_ethernet(nam
     host.ip("link set tun0 up")
     with host:
         tun = os.open("/dev/net/tun", os.O_RDWR)
-        fcntl.ioctl(tun, 0x400454ca, b"tun0".ljust(16, b"\0") + b"\x01\x10".ljust(24, b"\0"))
+        fcntl.ioctl(tun, 0x400454CA, b"tun0".ljust(16, b"\0") + b"\x01\x10".ljust(24, b"\0"))
         running = daemon(None, "run", "-i", "tun0", "-w", OUT, "--socket", "daemon.sock")
     os.write(tun, frame("192.0.2.2", "192.0.2.1")[14:])
     until(lambda: running.status()["sent"] == 2)
@@ -166,7 +193,9 @@ def test_four_sensors_get_whole_conversations_and_one_may_go_and_return(tapped, 
     wires = [sensor.wire() for sensor in sensors]
     pathlib.Path("c.yaml").write_text((ROOT / "config/examples/ids-fanout.yaml").read_text())
     with host:
-        running = daemon(None, "run", "-c", "c.yaml", env=os.environ | {"TAP": "tap0", "RINGPIPE_SOCKET": "daemon.sock"})
+        running = daemon(
+            None, "run", "-c", "c.yaml", env=os.environ | {"TAP": "tap0", "RINGPIPE_SOCKET": "daemon.sock"}
+        )
 
     def replay():
         pathlib.Path("in.pcap").write_bytes(pcap(timed(conversations(200))))
@@ -183,10 +212,13 @@ def test_four_sensors_get_whole_conversations_and_one_may_go_and_return(tapped, 
     def set_third_sensor(state):
         sensors[2].ip(f"link set eth0 {state}")
         until(lambda: running.status()["ports"]["sensor3"]["up"] == (state == "up"))
+
     before = replay()
     assert set(before.values()) == {0, 1, 2, 3}
     set_third_sensor("down")
-    assert {flow for flow, home in replay().items() if home != before[flow]} == {f for f, home in before.items() if home == 2}
+    assert {flow for flow, home in replay().items() if home != before[flow]} == {
+        f for f, home in before.items() if home == 2
+    }
     set_third_sensor("up")
     assert replay() == before
     assert running.stop()["dropped"] == {"rule": 600, "duplicate": 600}
@@ -199,10 +231,14 @@ def test_200_reloads_under_live_load_lose_nothing(tapped, daemon, processes):
     with host:
         running = daemon(config)
     with source:
-        replay = processes.start("tcpreplay", "--pps", 10_000, "--timer=nano", "-i", "eth0", "in.pcap", stdout=subprocess.DEVNULL)
+        replay = processes.start(
+            "tcpreplay", "--pps", 10_000, "--timer=nano", "-i", "eth0", "in.pcap", stdout=subprocess.DEVNULL
+        )
     until(lambda: running.status()["received"])
     for turn in range(200):
-        running.configure(config | {"rules": [{"match": {"port": turn + i}, "drop": True} for i in range(4)] + [RECORD["rules"]]})
+        running.configure(
+            config | {"rules": [{"match": {"port": turn + i}, "drop": True} for i in range(4)] + [RECORD["rules"]]}
+        )
         assert running.ask({"command": "reload"}) == {"warnings": []}
     assert replay.wait(100) == 0
     until(lambda: running.status()["received"] == 30_000)
@@ -234,7 +270,9 @@ def test_two_nodes_send_a_flows_two_directions_to_one_sensor(namespace):
     for number, node in enumerate(nodes):
         pool.connect(f"node{number}", node, "uplink")
         wires.append(pool.wire(f"node{number}"))
-    example = (ROOT / "config/examples/sensor-pool.yaml").read_text().replace('interface: "${TAP:-eth1}"', "read: in.pcap")
+    example = (
+        (ROOT / "config/examples/sensor-pool.yaml").read_text().replace('interface: "${TAP:-eth1}"', "read: in.pcap")
+    )
     pathlib.Path("c.yaml").write_text(example)
     homes = []
     for number, (node, wire) in enumerate(zip(nodes, wires)):
@@ -242,8 +280,14 @@ def test_two_nodes_send_a_flows_two_directions_to_one_sensor(namespace):
         step = 1 if number == 0 else -1
         pathlib.Path("in.pcap").write_bytes(pcap(timed(frame(*hosts[::step], *ports[::step]) for hosts, ports in ends)))
         with node:
-            ringpipe("run", "-c", "c.yaml", "--summary", "summary.json",
-                     env=os.environ | {"UPLINK": "uplink", "NODE_ADDRESS": f"192.0.2.{number + 1}"})
+            ringpipe(
+                "run",
+                "-c",
+                "c.yaml",
+                "--summary",
+                "summary.json",
+                env=os.environ | {"UPLINK": "uplink", "NODE_ADDRESS": f"192.0.2.{number + 1}"},
+            )
         assert balanced_books()["sent"] == 100
         until(lambda: len(wire.frames()) == 100)
         homes.append([data[30:34] for data in wire.kept])

@@ -18,9 +18,13 @@ EXAMPLES = ROOT / "config/examples"
 FILES = sorted([*EXAMPLES.glob("*.yaml"), *(ROOT / "deploy").rglob("ringpipe.yaml")])
 DOCUMENTS = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SHIPPED = {str(path.relative_to(ROOT)): path.read_text() for path in FILES} | {
-    f"{page.name} {number}": text for page in DOCUMENTS if page.exists()
-    for number, text in enumerate(re.findall(r"```yaml\n(ports:.*?)```", page.read_text(), re.DOTALL))}
-EVERY_KEY = yaml.safe_load("""
+    f"{page.name} {number}": text
+    for page in DOCUMENTS
+    if page.exists()
+    for number, text in enumerate(re.findall(r"```yaml\n(ports:.*?)```", page.read_text(), re.DOTALL))
+}
+EVERY_KEY = yaml.safe_load(
+    """
 ports:
   i: {interface: eth1, queues: 2, buffer: 512, promiscuous: false, outgoing: true}
   p: {pci: "0000:3b:00.0", queues: 2, descriptors: 512, mtu: 9000}
@@ -50,7 +54,8 @@ rings: {size: 64, when_full: wait}
 metrics: {listen: "127.0.0.1:9464"}
 control: {socket: x.sock}
 eal: [--log-level=3]
-""")
+"""
+)
 EVERY_KEY["lcores"][0]["cpu"] = min(os.sched_getaffinity(0))
 validator = jsonschema.Draft7Validator(SCHEMA)
 
@@ -72,7 +77,7 @@ def test_every_shipped_configuration_passes_check_and_the_schema(text):
 
 def places(value, path=()):
     yield path, value
-    for key, child in (value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ()):
+    for key, child in value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ():
         yield from places(child, (*path, key))
 
 
@@ -96,7 +101,9 @@ def test_the_schema_and_the_reference_have_exactly_the_loaders_keys():
             known |= set(choices[1].split(", ") if choices else ())
             assert not validator.is_valid(config) or path[-1] == "weights", path
     assert known == {key for path, value in places(SCHEMA) if path[-1:] == ("properties",) for key in value}
-    assert known <= set(re.findall(r"\w+", " ".join(re.findall(r"`[^`]+`", (ROOT / "docs/configuration.md").read_text()))))
+    assert known <= set(
+        re.findall(r"\w+", " ".join(re.findall(r"`[^`]+`", (ROOT / "docs/configuration.md").read_text())))
+    )
 
 
 def test_the_schema_and_the_loader_agree_on_every_numbers_range_and_on_types():
@@ -116,7 +123,10 @@ def example_fates(name, frames):
 def test_the_cloud_mirror_example_unwraps_its_session_once():
     mirrored = [in_vxlan(frame(), vni=100, src=f"10.0.0.{interface}") for interface in (5, 6)]
     assert example_fates("cloud-mirror.yaml", [*mirrored, frame(tcp=True, dport=22)]) == [
-        (["mirrored"], ["sensor"], []), (["mirrored"], [], ["duplicate"]), (["own-traffic"], [], ["rule"])]
+        (["mirrored"], ["sensor"], []),
+        (["mirrored"], [], ["duplicate"]),
+        (["own-traffic"], [], ["rule"]),
+    ]
 
 
 def test_the_multi_queue_example_blocks_its_list_and_balances_the_rest():
@@ -128,7 +138,11 @@ def test_the_split_example_splits_and_removes_duplicates():
     dns, web, other = frame(dport=53), frame(tcp=True, dport=443), frame()
     pathlib.Path("in.pcap").write_bytes(pcap(timed([dns, web, frame(dport=53, ttl=9), other, web])))
     ringpipe("run", "-c", shutil.copy(EXAMPLES / "split-capture.yaml", "."))
-    assert [[p.data for p in read(pathlib.Path(f"{name}.pcap"))] for name in ("dns", "web", "rest")] == [[dns], [web], [other]]
+    assert [[p.data for p in read(pathlib.Path(f"{name}.pcap"))] for name in ("dns", "web", "rest")] == [
+        [dns],
+        [web],
+        [other],
+    ]
 
 
 def test_the_unit_passes_systemd_analyze_and_is_hardened():
@@ -142,6 +156,7 @@ def test_the_manual_and_the_completion_have_every_command_and_flag():
     def complete(*words):
         script = f'. {ROOT}/deploy/ringpipe.bash; COMP_WORDS=("$@"); COMP_CWORD=$(($# - 1)); _ringpipe; echo "${{COMPREPLY[@]}}"'
         return set(tool("bash", "-c", script, "bash", "ringpipe", *words).split())
+
     manual = tool("sh", "-c", f"MANWIDTH=200 LC_ALL=C man --warnings -l {ROOT}/deploy/ringpipe.1 2>&1")
     assert "warning:" not in manual
     commands = set(re.findall(r"^  ([a-z]+)  ", tool(BINARY, "--help"), re.MULTILINE))

@@ -21,8 +21,7 @@ EXPLAINED = {
     "record.taken.store(false": PLAIN_FIELDS,
     "position = counter.load(std::memory_order_acquire)": STALE_LAPS,
     "counter.compare_exchange_weak(position": STALE_LAPS,
-    "word_.compare_exchange_strong(word":
-        "needs one waiter to leave and another to fall asleep between two steps of a notifier",
+    "word_.compare_exchange_strong(word": "needs one waiter to leave and another to fall asleep between two steps of a notifier",
 }
 
 

@@ -13,7 +13,9 @@ CACHE = ROOT / "build-system"
 
 def debian_mirror():
     """The one that this machine uses."""
-    sites = subprocess.check_output(["apt-get", "indextargets", "--format", "$(REPO_URI)", "Codename: bookworm", "Origin: Debian"], text=True)
+    sites = subprocess.check_output(
+        ["apt-get", "indextargets", "--format", "$(REPO_URI)", "Codename: bookworm", "Origin: Debian"], text=True
+    )
     return re.search(r"\S+", sites)[0]
 
 
@@ -25,12 +27,18 @@ def debian():
         partial = CACHE / "partial"
         shutil.rmtree(partial, ignore_errors=True)
         CACHE.mkdir(exist_ok=True)
-        subprocess.run(["debootstrap", "--variant=minbase", "bookworm", partial, debian_mirror()], stdout=subprocess.DEVNULL, check=True)
+        subprocess.run(
+            ["debootstrap", "--variant=minbase", "bookworm", partial, debian_mirror()],
+            stdout=subprocess.DEVNULL,
+            check=True,
+        )
         for settings in pathlib.Path("/etc/apt/apt.conf.d").glob("*prox*"):
             shutil.copy(settings, partial / "etc/apt/apt.conf.d")
         unwanted = "usr/share/doc/* usr/share/locale/* usr/share/man/* usr/share/info/*"
         subprocess.run(f"rm -rf {unwanted} var/cache/apt/* var/lib/apt/lists/*", shell=True, cwd=partial, check=True)
-        (partial / "etc/dpkg/dpkg.cfg.d/slim").write_text("".join(f"path-exclude /{path}\n" for path in unwanted.split()))
+        (partial / "etc/dpkg/dpkg.cfg.d/slim").write_text(
+            "".join(f"path-exclude /{path}\n" for path in unwanted.split())
+        )
         partial.rename(root)
     return root
 
@@ -38,7 +46,12 @@ def debian():
 @pytest.fixture(scope="session")
 def package():
     CACHE.mkdir(exist_ok=True)
-    subprocess.run([ROOT / "deploy/debian/build.sh", CACHE], env=os.environ | {"BUILD": "build"}, stdout=subprocess.DEVNULL, check=True)
+    subprocess.run(
+        [ROOT / "deploy/debian/build.sh", CACHE],
+        env=os.environ | {"BUILD": "build"},
+        stdout=subprocess.DEVNULL,
+        check=True,
+    )
     return max(CACHE.glob("ringpipe_*.deb"), key=os.path.getmtime)
 
 
@@ -52,10 +65,15 @@ def fresh_machine(debian):
         mounts = "mount --rbind root root && for d in proc sys dev; do mount --rbind /$d root/$d; done"
         enter = 'cd root && pivot_root . mnt && cd / && exec env -i HOME=/root PATH=/usr/sbin:/usr/bin $1 sh -ec "$0"'
         proxies = " ".join(f"{name}={value}" for name, value in os.environ.items() if name.lower().endswith("_proxy"))
-        done = subprocess.run(["unshare", "--mount", "sh", "-c", f"{mounts} && {enter}", commands, proxies],
-                              stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+        done = subprocess.run(
+            ["unshare", "--mount", "sh", "-c", f"{mounts} && {enter}", commands, proxies],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
         assert done.returncode == 0, done.stdout[-6000:]
         return done.stdout
+
     pathlib.Path("root/usr/sbin/policy-rc.d").write_text("#!/bin/sh\nexit 101\n")  # start no service
     os.chmod("root/usr/sbin/policy-rc.d", 0o755)
     yield run

@@ -17,8 +17,21 @@ URL = "http://127.0.0.1:9464"
 def image(debian):
     if subprocess.run([*PODMAN, "image", "exists", "ringpipe-test-base"]).returncode != 0:
         subprocess.run(f"tar -C {debian} -c . | podman import - ringpipe-test-base", shell=True, check=True)
-    subprocess.run([*PODMAN, "build", "--format=docker", "--network=host", "--pull-never", *LIMITS,
-                    "--build-arg=BASE=ringpipe-test-base", "--tag=ringpipe-test", ROOT], stdout=subprocess.DEVNULL, check=True)
+    subprocess.run(
+        [
+            *PODMAN,
+            "build",
+            "--format=docker",
+            "--network=host",
+            "--pull-never",
+            *LIMITS,
+            "--build-arg=BASE=ringpipe-test-base",
+            "--tag=ringpipe-test",
+            ROOT,
+        ],
+        stdout=subprocess.DEVNULL,
+        check=True,
+    )
     return "ringpipe-test"
 
 
@@ -27,12 +40,27 @@ def container(image):
     started = []
 
     def start(host, options=(), arguments=()):
-        started.append(tool(*PODMAN, "run", "--detach", *LIMITS, f"--network=ns:{host.path}", "--read-only", "--read-only-tmpfs=false",
-                            "--cap-drop=ALL", "--security-opt=no-new-privileges", f"--cpuset-cpus={max(os.sched_getaffinity(0))}",
-                            *options, image, *arguments).strip())
+        started.append(
+            tool(
+                *PODMAN,
+                "run",
+                "--detach",
+                *LIMITS,
+                f"--network=ns:{host.path}",
+                "--read-only",
+                "--read-only-tmpfs=false",
+                "--cap-drop=ALL",
+                "--security-opt=no-new-privileges",
+                f"--cpuset-cpus={max(os.sched_getaffinity(0))}",
+                *options,
+                image,
+                *arguments,
+            ).strip()
+        )
         with host:
             until(lambda: get(URL + "/readyz")[0] == 200)
         return started[-1]
+
     yield start
     for name in started:
         tool(*PODMAN, "rm", "--force", name)
@@ -64,6 +92,10 @@ def test_tcp_crosses_the_container_with_only_net_raw(container, namespace):
     name = container(middle, ["--cap-add=NET_RAW", f"--volume={config}:/c.yaml:ro"], ["run", "-c", "/c.yaml"])
     transfer(left, right, "192.0.2.2", 100)
     with middle:
-        sample, = (line for line in get(URL + "/metrics")[1].splitlines() if line.startswith('ringpipe_port_sent_bytes_total{port="right"}'))
+        (sample,) = (
+            line
+            for line in get(URL + "/metrics")[1].splitlines()
+            if line.startswith('ringpipe_port_sent_bytes_total{port="right"}')
+        )
     assert float(sample.split()[1]) > 100e6
     stop(name)

@@ -10,20 +10,31 @@ def test_the_package_runs_the_demo_with_only_its_declared_dependencies(package, 
     shutil.copy(package, "root/ringpipe.deb")
     fresh_machine("apt-get update; apt-get install -y --no-install-recommends /ringpipe.deb")
     as_nobody = "setpriv --reuid=65534 --regid=65534 --clear-groups"
-    assert re.search(r"^sent +[1-9]", fresh_machine(f"{as_nobody} ringpipe demo --duration 1 --listen 127.0.0.1:0"), re.MULTILINE)
+    assert re.search(
+        r"^sent +[1-9]", fresh_machine(f"{as_nobody} ringpipe demo --duration 1 --listen 127.0.0.1:0"), re.MULTILINE
+    )
     fresh_machine("mkdir /run/ringpipe; ringpipe run -c /etc/ringpipe/ringpipe.yaml --duration 1")
-    fresh_machine("""echo '{ports: {a: {vdev: net_null0}}, rules: {from: a, forward: a}}' >null.yaml
+    fresh_machine(
+        """echo '{ports: {a: {vdev: net_null0}}, rules: {from: a, forward: a}}' >null.yaml
                      ringpipe run -c null.yaml --duration 1
-                     apt-get install -y --no-install-recommends systemd; systemd-analyze verify --man=no ringpipe.service""")
+                     apt-get install -y --no-install-recommends systemd; systemd-analyze verify --man=no ringpipe.service"""
+    )
     listed = fresh_machine("dpkg -L ringpipe")
-    assert all(name in listed for name in ("man1/ringpipe.1.gz", "completions/ringpipe", "ids-fanout.yaml", "ringpipe.schema.json"))
+    assert all(
+        name in listed
+        for name in ("man1/ringpipe.1.gz", "completions/ringpipe", "ids-fanout.yaml", "ringpipe.schema.json")
+    )
     fresh_machine("apt-get purge -y ringpipe")
     assert not os.path.exists("root/etc/ringpipe")
 
 
 def test_the_readmes_two_commands_work_in_a_fresh_clone(fresh_machine):
     tool("git", "clone", ROOT, "root/ringpipe")
-    assert re.search(r"^sent +[1-9]", fresh_machine("cd ringpipe; deploy/quickstart.sh --duration 1 --listen 127.0.0.1:0"), re.MULTILINE)
+    assert re.search(
+        r"^sent +[1-9]",
+        fresh_machine("cd ringpipe; deploy/quickstart.sh --duration 1 --listen 127.0.0.1:0"),
+        re.MULTILINE,
+    )
     last_line = fresh_machine("cd ringpipe; tests/run.sh").splitlines()[-1]
     print(last_line)
     assert re.match(r"[1-9]\d+ passed, 0 failed", last_line)

@@ -15,9 +15,11 @@ import pytest
 from harness import BINARY, ROOT, balanced_books, tool, write_config
 from packets import frame, in_vxlan
 
-CONFIG = {"ports": {"in": {"pci": "00:05.0", "descriptors": 256}, "out": {"pci": "0000:00:06.0", "descriptors": 256}},
-          "rules": [{"from": "in", "match": {"port": 873}, "drop": True}, {"apply": "decap", "forward": "out"}],
-          "control": {"socket": "/tmp/control"}}
+CONFIG = {
+    "ports": {"in": {"pci": "00:05.0", "descriptors": 256}, "out": {"pci": "0000:00:06.0", "descriptors": 256}},
+    "rules": [{"from": "in", "match": {"port": 873}, "drop": True}, {"apply": "decap", "forward": "out"}],
+    "control": {"socket": "/tmp/control"},
+}
 
 
 @pytest.fixture(scope="module")
@@ -39,11 +41,25 @@ def make_initramfs(kernel, kernel_driver, dpdk_driver):
         target.parent.mkdir(parents=True, exist_ok=True)
         shutil.copy(source, target)
         return target
-    modules, = (kernel / "lib/modules").iterdir()
-    needed = tool("modprobe", "-d", kernel, "-S", modules.name, "--show-depends", "-a", kernel_driver, "vfio-pci", "vfio_iommu_type1")
+
+    (modules,) = (kernel / "lib/modules").iterdir()
+    needed = tool(
+        "modprobe",
+        "-d",
+        kernel,
+        "-S",
+        modules.name,
+        "--show-depends",
+        "-a",
+        kernel_driver,
+        "vfio-pci",
+        "vfio_iommu_type1",
+    )
     for path in modules / "modules.dep", *map(pathlib.Path, re.findall(r"insmod (\S+)", needed)):
         add(path, path.relative_to(kernel))
-    plugins = pathlib.Path(tool("pkg-config", "--variable=libdir", "libdpdk").strip(), "dpdk").glob(f"pmds-*/librte_net_{dpdk_driver}.so.*.*")
+    plugins = pathlib.Path(tool("pkg-config", "--variable=libdir", "libdpdk").strip(), "dpdk").glob(
+        f"pmds-*/librte_net_{dpdk_driver}.so.*.*"
+    )
     for program in add(BINARY, "ringpipe"), add(next(plugins)):
         for library in re.findall(r"(/\S+) \(", tool("ldd", program)):
             add(library)
@@ -55,19 +71,58 @@ def make_initramfs(kernel, kernel_driver, dpdk_driver):
     subprocess.run("find . | cpio --quiet -o -H newc >../initramfs", shell=True, cwd="guest", check=True)
 
 
-@pytest.mark.parametrize("device, kernel_driver, dpdk_driver, largest", [
-    ("e1000", "e1000", "e1000", 8000), ("virtio-net-pci,disable-legacy=on,iommu_platform=on", "virtio_pci", "virtio", 8000)])
+@pytest.mark.parametrize(
+    "device, kernel_driver, dpdk_driver, largest",
+    [
+        ("e1000", "e1000", "e1000", 8000),
+        ("virtio-net-pci,disable-legacy=on,iommu_platform=on", "virtio_pci", "virtio", 8000),
+    ],
+)
 def test_packets_cross_two_pci_nics(kernel, processes, device, kernel_driver, dpdk_driver, largest):
     make_initramfs(kernel, kernel_driver, dpdk_driver)
     links, nics = [socket.socketpair() for _ in range(2)], []
     for number, (ours, theirs) in enumerate(links):
         ours.settimeout(60)
-        nics += ["-netdev", f"socket,id=n{number},fd={theirs.fileno()}", "-device", f"{device},netdev=n{number},addr={5 + number},romfile="]
-    guest = processes.start("timeout", "--foreground", 400, "qemu-system-x86_64", "-accel", "tcg", "-machine", "q35", "-cpu", "Westmere", "-m", 1536,
-                            "-nodefaults", "-display", "none", "-serial", "stdio", "-no-reboot", "-device", "intel-iommu", *nics,
-                            "-kernel", next(kernel.glob("boot/vmlinuz*")), "-initrd", "initramfs",
-                            "-append", "console=ttyS0 quiet panic=-1 intel_iommu=on vfio_iommu_type1.allow_unsafe_interrupts=1",
-                            stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, errors="replace", pass_fds=[theirs.fileno() for _, theirs in links])
+        nics += [
+            "-netdev",
+            f"socket,id=n{number},fd={theirs.fileno()}",
+            "-device",
+            f"{device},netdev=n{number},addr={5 + number},romfile=",
+        ]
+    guest = processes.start(
+        "timeout",
+        "--foreground",
+        400,
+        "qemu-system-x86_64",
+        "-accel",
+        "tcg",
+        "-machine",
+        "q35",
+        "-cpu",
+        "Westmere",
+        "-m",
+        1536,
+        "-nodefaults",
+        "-display",
+        "none",
+        "-serial",
+        "stdio",
+        "-no-reboot",
+        "-device",
+        "intel-iommu",
+        *nics,
+        "-kernel",
+        next(kernel.glob("boot/vmlinuz*")),
+        "-initrd",
+        "initramfs",
+        "-append",
+        "console=ttyS0 quiet panic=-1 intel_iommu=on vfio_iommu_type1.allow_unsafe_interrupts=1",
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+        errors="replace",
+        pass_fds=[theirs.fileno() for _, theirs in links],
+    )
     console = ""
     while not console.endswith("forwarding\n") and (line := guest.stdout.readline()):
         print(line, end="")
@@ -77,7 +132,10 @@ def test_packets_cross_two_pci_nics(kernel, processes, device, kernel_driver, dp
 
     out = links[1][0].makefile("rb")
     for batch in range(100):
-        frames = [frame(sport=batch, dport=i, payload=bytes([i]) * size) for i, size in enumerate((18, 500, 1400, largest) * 5)]
+        frames = [
+            frame(sport=batch, dport=i, payload=bytes([i]) * size)
+            for i, size in enumerate((18, 500, 1400, largest) * 5)
+        ]
         sent = [frame(dport=873), *frames[:10], *map(in_vxlan, frames[10:])]
         links[0][0].sendall(b"".join(struct.pack("!I", len(data)) + data for data in sent))
         assert [out.read(struct.unpack("!I", out.read(4))[0]) for _ in frames] == frames

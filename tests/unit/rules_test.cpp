@@ -94,6 +94,21 @@ class World {
                        below(6) == 0 ? ", from: " + one_of({"in", "in2", "[in, in2]"}) : "");
   }
 
+  // Rules of one shape read the same bits, and so go into hash tables.
+  std::string rule_of_shape(unsigned shape) {
+    const bool ipv6 = below(2) == 0;
+    const std::string pair = fmt::format(R"(src: "{}", dst: "{}")", address(ipv6), address(ipv6));
+    const std::array<std::string, 6> shapes{
+        fmt::format("{}, dst_port: {}, proto: {}", pair, below(12) * 200, one_of({"tcp", "udp"})),
+        fmt::format("host: 10.{}.0.{}/31", below(3), below(2) * 2),
+        fmt::format("dst_port: {}", one_of({"0-255", "256-511", "1024-1279", "2048-2303"})),
+        fmt::format("vlan: {}, proto: {}", below(8), one_of({"tcp", "udp"})),
+        fmt::format("vni: {}, tunnel: {}", below(4) * 70000, one_of({"vxlan", "gre", "any"})),
+        fmt::format(R"({}, inner: {{src: "{}"}}, ethertype: ipv6)", pair, address(true))};
+    return fmt::format("{{match: {{{}}}, forward: a, continue: {}}}", shapes.at(shape),
+                       below(6) == 0);
+  }
+
   Frame frame() {
     Part packet = datagram({tcp(below(12) * 200, below(12) * 200),
                             udp(below(12) * 200, below(12) * 200), icmp(1, 8, {})});
@@ -158,43 +173,78 @@ class World {
   std::mt19937 random_;
 };
 
-TEST(Rules, CompiledRulesAgreeWithAPlainFirstMatch) {
+// Adds to `matched` how often a rule matched.
+void compare_with_reference(World& world, const std::vector<std::string>& rules,
+                            std::size_t& matched) {
   const auto burst = std::make_unique<Burst>();
   const auto scratch = std::make_unique<RuleTable::Scratch>();
+  const Rig rig{fmt::format("[{}]", fmt::join(rules, ",\n "))};
+  Hits hits;
+  hits.reserve(burst_size * rig.table().most_hits());
+  for (int round = 0; round < 10; ++round) {
+    std::vector<std::pair<std::size_t, std::string>> expected;
+    for (burst->size = 0; burst->size < burst_size; ++burst->size) {
+      const Frame frame = world.frame();
+      Packet* const packet = burst->packets[burst->size] = make_packet(pool(), frame);
+      stamp(packet, world.below(2), 0);
+      burst->headers[burst->size] = parsed(frame);
+      const Reference reference{frame, packet->port};
+      for (const config::Rule& rule : rig.config().rules) {
+        if (!reference.matches(rule)) continue;
+        expected.emplace_back(burst->size, rule.name);
+        if (!rule.continues) break;
+      }
+    }
+    rig.table().classify(*burst, *scratch, hits);
+    std::vector<std::pair<std::size_t, std::string>> found;
+    for (std::size_t i = 0; i < hits.size; ++i) {
+      if (hits.rules[i]->fate != Rule::Fate::no_rule)
+        found.emplace_back(hits.origins[i], hits.rules[i]->name);
+    }
+    free_packets(Packets{burst->packets}.first(burst->size));
+    ASSERT_EQ(found, expected);
+    matched += found.size();
+  }
+}
+
+TEST(Rules, CompiledRulesAgreeWithAPlainFirstMatch) {
   std::size_t matched = 0;
   for (unsigned seed = 0; seed < 60; ++seed) {
     World world{seed};
     std::vector<std::string> rules(1 + seed % 6 * (seed % 6) * 3);
     for (std::string& rule : rules) rule = world.rule();
-    const Rig rig{fmt::format("[{}]", fmt::join(rules, ",\n "))};
-    Hits hits;
-    hits.reserve(burst_size * rig.table().most_hits());
-    for (int round = 0; round < 10; ++round) {
-      std::vector<std::pair<std::size_t, std::string>> expected;
-      for (burst->size = 0; burst->size < burst_size; ++burst->size) {
-        const Frame frame = world.frame();
-        Packet* const packet = burst->packets[burst->size] = make_packet(pool(), frame);
-        stamp(packet, world.below(2), 0);
-        burst->headers[burst->size] = parsed(frame);
-        const Reference reference{frame, packet->port};
-        for (const config::Rule& rule : rig.config().rules) {
-          if (!reference.matches(rule)) continue;
-          expected.emplace_back(burst->size, rule.name);
-          if (!rule.continues) break;
-        }
-      }
-      rig.table().classify(*burst, *scratch, hits);
-      std::vector<std::pair<std::size_t, std::string>> found;
-      for (std::size_t i = 0; i < hits.size; ++i) {
-        if (hits.rules[i]->fate != Rule::Fate::no_rule)
-          found.emplace_back(hits.origins[i], hits.rules[i]->name);
-      }
-      free_packets(Packets{burst->packets}.first(burst->size));
-      ASSERT_EQ(found, expected) << "seed " << seed;
-      matched += found.size();
-    }
+    ASSERT_NO_FATAL_FAILURE(compare_with_reference(world, rules, matched)) << "seed " << seed;
   }
   EXPECT_GT(matched, 10'000);
+}
+
+TEST(Rules, ManyRulesOfOneShapeAgreeWithAPlainFirstMatch) {
+  for (unsigned shape = 0; shape < 6; ++shape) {
+    World world{shape};
+    std::size_t matched = 0;
+    for (const std::size_t count : {8, 40, 300}) {
+      std::vector<std::string> rules(count);
+      for (std::string& rule : rules) rule = world.rule_of_shape(shape);
+      rules[count / 2] = world.rule();
+      ASSERT_NO_FATAL_FAILURE(compare_with_reference(world, rules, matched)) << "shape " << shape;
+    }
+    EXPECT_GT(matched, 20) << "shape " << shape;
+  }
+}
+
+TEST(ExactTable, TakesOnlyEntriesThatAFewMasksDescribe) {
+  const auto tables_for = [](const std::vector<config::Range>& ports) {
+    std::vector<acl::NumberedEntry> entries;
+    entries.reserve(ports.size());
+    for (const config::Range range : ports)
+      entries.push_back({{{offsetof(Flow, dst_port), range.low, range.high}}, 0});
+    return acl::ExactTable::cover(entries, 2).size();
+  };
+  EXPECT_EQ(tables_for({{80, 80}, {443, 443}}), 1);
+  EXPECT_EQ(tables_for({{80, 80}, {1024, 2047}}), 2);
+  EXPECT_EQ(tables_for({{80, 80}, {1024, 2047}, {4, 7}}), 0);
+  EXPECT_EQ(tables_for({{1, 2}}), 0);
+  EXPECT_EQ(tables_for({{0, 2}}), 0);
 }
 
 TEST(Rules, AnOutputKeepsInputOrderAcrossRules) {
