@@ -25,15 +25,15 @@ void* map_reserved(std::size_t size) {
 
 }  // namespace
 
-HugeMemory::HugeMemory(std::size_t size)
+HugeMemory::HugeMemory(std::size_t size, Pages pages)
     : size_((size + page_size - 1) / page_size * page_size),
       mapped_size_(size_),
-      mapping_(map_reserved(size_)),
+      mapping_(pages == Pages::any ? map_reserved(size_) : MAP_FAILED),
       data_(mapping_),
       reserved_(mapping_ != MAP_FAILED) {
   if (reserved_) return;
   mapped_size_ += page_size;
-  data_ = mapping_ = map(mapped_size_, 0);
+  data_ = mapping_ = map(mapped_size_, MAP_NORESERVE);
   if (mapping_ == MAP_FAILED) {
     throw_system_error("cannot allocate " + std::to_string(size_ >> 20) + " MiB");
   }

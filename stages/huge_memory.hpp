@@ -10,7 +10,10 @@ class HugeMemory {
  public:
   static constexpr std::size_t page_size = std::size_t{2} << 20;
 
-  explicit HugeMemory(std::size_t size);
+  // Reserved pages are all taken at once; transparent ones as they are touched.
+  enum class Pages { any, transparent };
+
+  explicit HugeMemory(std::size_t size, Pages pages = Pages::any);
   HugeMemory(const HugeMemory&) = delete;
   HugeMemory& operator=(const HugeMemory&) = delete;
   ~HugeMemory();

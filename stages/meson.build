@@ -36,6 +36,7 @@ stages_sources = files(
   'ports/write_port.cpp',
   'registry.cpp',
   'rules/acl_entries.cpp',
+  'rules/acl_heap.cpp',
   'rules/acl_trie.cpp',
   'rules/address_set.cpp',
   'rules/balancer.cpp',
@@ -50,6 +51,7 @@ stages_sources = files(
 )
 stages_deps = [config_dep, lfq_dep, dpdk, dependency('libpcap'), dependency('zlib'),
                dependency('nettle')]
+xxhash_headers = dependency('libxxhash').partial_dependency(compile_args: true)
 stages_lib = static_library('stages', stages_sources, pic: false,
-                            dependencies: stages_deps + [dependency('spdlog'), dependency('libxxhash').partial_dependency(compile_args: true)])
+                            dependencies: stages_deps + [dependency('spdlog'), xxhash_headers])
 stages_dep = declare_dependency(link_with: stages_lib, dependencies: stages_deps)

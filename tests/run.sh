@@ -5,10 +5,11 @@ cd "$(dirname "$0")/.." || exit
 source tests/tally.sh
 
 # usage: build DIRECTORY MESON_OPTION...
+# shellcheck disable=SC2317  # check calls it
 build() {
   local verb=setup
   [[ -f $1/build.ninja ]] && verb=configure
-  meson $verb "$@" -Dtests=true -Dwerror=true >/dev/null && ninja --quiet -j "$(nproc)" -C "$1"
+  meson "$verb" "$@" -Dtests=true -Dwerror=true >/dev/null && ninja --quiet -j "$(nproc)" -C "$1"
 }
 
 gtest() {

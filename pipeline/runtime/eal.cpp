@@ -25,6 +25,12 @@ bool user_gave(const config::Config& config, std::initializer_list<std::string_v
   });
 }
 
+bool may_drive_devices(const config::Config& config) {
+  return !config.eal.empty() ||
+         std::any_of(config.ports.begin(), config.ports.end(),
+                     [](const config::Port& port) { return !port.eal_arguments.empty(); });
+}
+
 ssize_t forward_log(void* /*cookie*/, const char* text, std::size_t size) {
   const std::string_view message = config::trim({text, size});
   // DPDK warns of what does not matter here, such as a runtime folder that it will not use.
@@ -82,9 +88,11 @@ std::vector<std::string> eal_arguments(const config::Config& config, const Plan&
       "--force-max-simd-bitwidth=512",
       log::enabled(log::Level::debug) ? "--log-level=info" : "--log-level=warning"};
   if (!uses_eal_memory(config) || user_gave(config, {"--no-huge"})) {
-    // Only rules and devices use this memory, and only what they touch is ever resident.
     arguments.insert(arguments.end(), {"--no-huge", "--no-shconf"});
-    if (!user_gave(config, {"-m"})) arguments.insert(arguments.end(), {"-m", "1024"});
+    // Devices use this memory, and only what they touch is ever resident; a large one starts
+    // slowly.
+    if (!user_gave(config, {"-m"}))
+      arguments.insert(arguments.end(), {"-m", may_drive_devices(config) ? "1024" : "16"});
   } else if (!user_gave(config, {"--huge-", "--legacy-mem", "--in-memory"})) {
     arguments.emplace_back("--in-memory");
   }
@@ -108,11 +116,7 @@ Eal::Eal(const config::Config& config, const Plan& plan) : arguments_(eal_argume
   for (std::string& argument : arguments_) pointers.push_back(argument.data());
   pointers.push_back(nullptr);
   std::optional<QuickStart> quick_start;
-  if (config.eal.empty() &&
-      std::all_of(config.ports.begin(), config.ports.end(),
-                  [](const config::Port& port) { return port.eal_arguments.empty(); })) {
-    quick_start.emplace();
-  }
+  if (!may_drive_devices(config)) quick_start.emplace();
   if (rte_eal_init(static_cast<int>(arguments_.size()), pointers.data()) < 0) {
     throw std::runtime_error(fmt::format("DPDK did not start ({}) with the arguments {}",
                                          rte_strerror(rte_errno), command));

@@ -17,7 +17,11 @@ constexpr std::uint64_t seconds_until_stuck = 2;
 }  // namespace
 
 Pipeline::Pipeline(const config::Config& config, const Plan& plan)
-    : config_(config), plan_(plan), pool_(plan.buffers, uses_eal_memory(config)) {
+    : config_(config),
+      plan_(plan),
+      pool_(plan.buffers, uses_eal_memory(config),
+            std::any_of(plan.lcores.begin(), plan.lcores.end(),
+                        [](const Plan::Lcore& lcore) { return lcore.shares_cpu; })) {
   log::debug("{} buffers on {} huge pages", pool_.capacity(), pool_.page_kind());
   rules_ = std::make_shared<RuleTable>(config, plan.parse_stages, state_);
   open_ports();

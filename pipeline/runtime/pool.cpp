@@ -14,6 +14,13 @@ constexpr std::size_t meta_size = RTE_CACHE_LINE_SIZE;
 static_assert(sizeof(Meta) <= meta_size);
 constexpr std::size_t buffer_size = sizeof(rte_mbuf) + meta_size + RTE_MBUF_DEFAULT_BUF_SIZE;
 
+// Between CPUs the ring is the faster, as docs/performance.md shows.
+const char* handler_for(bool lcores_share_cpus) {
+  const char* const stack = stack_pool_handler();
+  if (const char* const chosen = rte_mbuf_user_mempool_ops()) return chosen;
+  return lcores_share_cpus ? stack : "ring_mp_mc";
+}
+
 }  // namespace
 
 std::size_t Pool::bytes_for(std::size_t buffers) {
@@ -21,7 +28,7 @@ std::size_t Pool::bytes_for(std::size_t buffers) {
   return buffers * (buffer_size + 2 * std::size_t{RTE_CACHE_LINE_SIZE});
 }
 
-Pool::Pool(std::size_t buffers, bool in_eal_memory)
+Pool::Pool(std::size_t buffers, bool in_eal_memory, bool lcores_share_cpus)
     : pool_(rte_mempool_create_empty("packets", buffers, buffer_size, cache_size,
                                      sizeof(rte_pktmbuf_pool_private),
                                      static_cast<int>(rte_socket_id()),
@@ -33,9 +40,7 @@ Pool::Pool(std::size_t buffers, bool in_eal_memory)
                                          bytes_for(buffers) >> 20, rte_strerror(error)));
   };
   require(pool_ != nullptr, rte_errno);
-  const char* const chosen = rte_mbuf_user_mempool_ops();
-  const int handled =
-      rte_mempool_set_ops_byname(get(), chosen != nullptr ? chosen : stack_pool_handler(), nullptr);
+  const int handled = rte_mempool_set_ops_byname(get(), handler_for(lcores_share_cpus), nullptr);
   require(handled == 0, -handled);
   rte_pktmbuf_pool_private layout{RTE_MBUF_DEFAULT_BUF_SIZE, meta_size, 0};
   rte_pktmbuf_pool_init(get(), &layout);

@@ -18,7 +18,7 @@ class Pool {
 
   // Unless a device needs the EAL's memory, the pool maps its own: `--no-huge` would give it 4 KiB
   // pages. Throws std::runtime_error.
-  Pool(std::size_t buffers, bool in_eal_memory);
+  Pool(std::size_t buffers, bool in_eal_memory, bool lcores_share_cpus = false);
 
   [[nodiscard]] rte_mempool* get() const { return pool_.get(); }
   [[nodiscard]] std::size_t capacity() const;

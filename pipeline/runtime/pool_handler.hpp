@@ -1,5 +1,5 @@
 // Keeps a pool's free buffers on an lfq::BoundedStack, a batch to a node. DPDK's default ring spins
-// behind a preempted thread, and hands out the buffer that has been cold the longest.
+// behind a preempted thread, which is to be expected where lcores share a CPU.
 #pragma once
 
 namespace ringpipe {

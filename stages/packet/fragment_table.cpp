@@ -30,7 +30,7 @@ void push(Burst& burst, Packet* packet, const Headers& headers) {
 
 std::span<FragmentTable::Datagram> FragmentTable::set_of(const Fragment& fragment) {
   const std::uint64_t hash = mix(hash_addresses(fragment.flow) + fragment.id);
-  return {&datagrams_[scale_hash(hash, sets) * ways], ways};
+  return {static_cast<Datagram*>(datagrams_.data()) + scale_hash(hash, sets) * ways, ways};
 }
 
 // False for a later fragment whose first is unknown.

@@ -4,6 +4,7 @@
 
 #include <vector>
 
+#include "stages/huge_memory.hpp"
 #include "stages/packet/packet.hpp"
 
 namespace ringpipe {
@@ -43,7 +44,8 @@ class FragmentTable {
   void admit(Packet* packet, const Headers& headers, Burst& burst);
   void release_oldest(Burst& burst);
 
-  std::vector<Datagram> datagrams_ = std::vector<Datagram>(sets * ways);
+  // All zeros is an entry that matches nothing, so no page is touched before a fragment comes.
+  HugeMemory datagrams_{sets * ways * sizeof(Datagram), HugeMemory::Pages::transparent};
   std::vector<Waiting> waiting_ = reserved();
   std::vector<Waiting> arrivals_ = reserved();
   std::size_t waiting_segments_ = 0;

@@ -8,7 +8,8 @@
 #include <string>
 
 #include <rte_acl.h>
-#include <rte_errno.h>
+
+#include "stages/rules/acl_heap.hpp"
 
 namespace ringpipe::acl {
 namespace {
@@ -109,7 +110,7 @@ std::unique_ptr<Trie> Trie::build(std::span<const NumberedEntry> entries) {
   // Given a name that is in use, DPDK would return the live context.
   static unsigned made = 0;
   const std::string name = "rules" + std::to_string(made++);
-  const rte_acl_param parameters{name.c_str(), SOCKET_ID_ANY,
+  const rte_acl_param parameters{name.c_str(), heap_socket(),
                                  static_cast<std::uint32_t>(RTE_ACL_RULE_SZ(chosen.size())),
                                  static_cast<std::uint32_t>(entries.size())};
   auto trie = std::make_unique<Trie>();

@@ -20,34 +20,30 @@ void Router::make_room_for(const RuleTable& table) {
   }
 }
 
-template <typename Visit>
-void Router::for_each_run(Visit visit) {
+void Router::route(const RuleTable& table, const Burst& burst) {
+  table.classify(burst, scratch_, hits_);
+  count_hits();
+  if (hits_.size != burst.size) share_packets();
+  if (table.has_actions()) apply_actions(burst);
+
   const Rule* const* const rules = hits_.rules.data();
-  Packet** const packets = hits_.packets.data();
-  if (hits_.all_one_rule) return visit(*rules[0], 0, Packets{packets, hits_.size});
   for (std::size_t first = 0, end = 0, size = hits_.size; first < size; first = end) {
-    for (end = first + 1; end < size && rules[end] == rules[first];) ++end;
-    visit(*rules[first], first, Packets{packets + first, end - first});
+    const std::uint32_t delivery = rules[first]->delivery;
+    for (end = hits_.all_one_rule ? size : first + 1;
+         end < size && rules[end]->delivery == delivery;)
+      ++end;
+    deliver(*rules[first], first, Packets{&hits_.packets[first], end - first}, burst);
   }
 }
 
-void Router::route(const RuleTable& table, const Burst& burst) {
-  table.classify(burst, scratch_, hits_);
-  const auto count = [&](const Rule& rule, std::size_t /*first*/, Packets packets) {
-    rule.counters[stage_].add(packets.size(), total_bytes(packets));
-  };
-  if (hits_.size == burst.size && !table.has_actions()) {
-    return for_each_run([&](const Rule& rule, std::size_t first, Packets packets) {
-      count(rule, first, packets);
-      deliver(rule, first, packets, burst);
-    });
-  }
-  for_each_run(count);
-  if (hits_.size != burst.size) share_packets();
-  if (table.has_actions()) apply_actions(burst);
-  for_each_run([&](const Rule& rule, std::size_t first, Packets packets) {
-    deliver(rule, first, packets, burst);
-  });
+inline void Router::count_hits() {
+  const Rule* const* const rules = hits_.rules.data();
+  const Packets packets{hits_.packets.data(), hits_.size};
+  const std::size_t stage = stage_;
+  if (hits_.all_one_rule)
+    return rules[0]->counters[stage].add(packets.size(), total_bytes(packets));
+  for (std::size_t i = 0; i < packets.size(); ++i)
+    rules[i]->counters[stage].add(1, packets[i]->pkt_len);
 }
 
 // Gives every hit that has a fate a reference of its own. A packet that a continuing rule has

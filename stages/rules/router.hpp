@@ -27,15 +27,12 @@ class Router {
   void abandon();
 
  private:
+  void count_hits();
   void share_packets();
   void apply_actions(const Burst& burst);
   void apply_rule(std::size_t first_hit, const Burst& burst);
   void deliver(const Rule& rule, std::size_t first_hit, Packets packets, const Burst& burst);
   void forward(const Rule& rule, Packets packets);
-
-  // Calls `visit(rule, first_hit, packets)` for each run of hits on one rule.
-  template <typename Visit>
-  void for_each_run(Visit visit);
 
   Ledger& ledger_;
   std::size_t stage_;

@@ -106,8 +106,19 @@ RuleTable::RuleTable(const config::Config& config, std::size_t parse_stages, Sha
   Rule& none = rules_.emplace_back();
   none.shared_counters = std::make_shared<RuleCounters>(parse_stages);
   none.counters = none.shared_counters->data();
-  for (std::size_t i = 0; i < rules_.size(); ++i) rules_[i].position = i;
+  number_rules();
   index(config);
+}
+
+void RuleTable::number_rules() {
+  std::map<std::tuple<config::PortSet, const Balancer*, bool>, std::uint32_t> deliveries;
+  for (std::uint32_t i = 0; i < rules_.size(); ++i) {
+    Rule& rule = rules_[i];
+    rule.position = rule.delivery = i;
+    if (rule.outputs == 0) continue;  // a drop is blamed on its own rule
+    const std::tuple way{rule.outputs, rule.balancer.get(), rule.by_addresses};
+    rule.delivery = deliveries.emplace(way, i).first->second;
+  }
 }
 
 void RuleTable::index(const config::Config& config) {

@@ -26,6 +26,7 @@ struct alignas(64) Rule {
   bool by_addresses = false;
   bool has_actions = false;
   std::uint32_t position = 0;
+  std::uint32_t delivery = ~0U;  // the same for rules that send packets the same way
   config::PortSet outputs = 0;
   StageTraffic* counters = nullptr;
   std::shared_ptr<const Balancer> balancer{};
@@ -79,6 +80,7 @@ class RuleTable {
  private:
   class Compiler;
 
+  void number_rules();
   void index(const config::Config& config);
   [[nodiscard]] const Rule* final_rule(std::uint32_t position, const Headers& headers,
                                        config::PortId port) const;

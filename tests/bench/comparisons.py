@@ -12,6 +12,7 @@ from harness import BINARY, Daemon, Processes, get, write_config
 from inputs import TRAFFIC
 from network import INLINE, Namespace, inline_hosts
 from subjects import (
+    ALL_STAGES,
     CPU,
     FORWARD,
     HUGE_PAGES,
@@ -68,6 +69,18 @@ def rule_sets():
 
 
 def two_cores():
+    def alone(traffic, cpu):
+        return loop_config(traffic, lcores={"stages": ALL_STAGES, "cpu": cpu})
+
+    def side_by_side(traffic):
+        """All that the two CPUs can give, which is less than twice one if they share a core."""
+        with Processes() as processes:
+            daemons = [Daemon(processes, alone(traffic, cpu), name=f"cpu{cpu}") for cpu in (CPU, MAIN_CPU)]
+            before = [running.status() for running in daemons]
+            time.sleep(SECONDS)
+            after = [running.status() for running in daemons]
+        return sum((b["sent"] - a["sent"]) / (b["seconds"] - a["seconds"]) for a, b in zip(before, after)) / 1e6
+
     split = [{"stages": ["rx", "tx"], "cpu": CPU}, {"stages": "parse", "cpu": MAIN_CPU}]
     for traffic in TRAFFIC:
         yield Comparison(
@@ -76,7 +89,15 @@ def two_cores():
             "Mpps",
             1.8,
             lambda: ringpipe_mpps(loop_config(traffic, queues=2)),
-            lambda: ringpipe_mpps(loop_config(traffic)),
+            lambda: statistics.mean(ringpipe_mpps(alone(traffic, cpu)) for cpu in (CPU, MAIN_CPU)),
+        )
+        yield Comparison(
+            f"Two queues on two lcores, {traffic}",
+            "two separate processes",
+            "Mpps",
+            0.9,
+            lambda: ringpipe_mpps(loop_config(traffic, queues=2)),
+            lambda: side_by_side(traffic),
         )
         yield Comparison(
             f"Parse on a second core, {traffic}",
@@ -91,19 +112,13 @@ def two_cores():
 
 
 def pool_handler():
-    layouts = {
-        "one lcore": [{"stages": ["rx", "parse", "tx"], "cpu": CPU}],
-        "TX on a second core": [{"stages": ["rx", "parse"], "cpu": CPU}, {"stages": "tx", "cpu": MAIN_CPU}],
-    }
-    for name, lcores in layouts.items():
-        yield Comparison(
-            f"Pool on `BoundedStack`, {name}",
-            "DPDK's ring handler",
-            "Mpps",
-            1,
-            lambda: ringpipe_mpps(loop_config("60-byte", lcores=lcores)),
-            lambda: ringpipe_mpps(loop_config("60-byte", lcores=lcores, eal="--mbuf-pool-ops-name=ring_mp_mc")),
-        )
+    def mpps(lcores, handler):
+        return lambda: ringpipe_mpps(loop_config("60-byte", lcores=lcores, eal=f"--mbuf-pool-ops-name={handler}"))
+
+    for name, cpu in ("TX sharing RX's CPU", CPU), ("TX on a second core", MAIN_CPU):
+        lcores = [{"stages": ["rx", "parse"], "cpu": CPU}, {"stages": "tx", "cpu": cpu}]
+        handlers = mpps(lcores, "lfq_stack"), mpps(lcores, "ring_mp_mc")
+        yield Comparison(f"Pool on `BoundedStack`, {name}", "DPDK's ring handler", "Mpps", 1, *handlers)
 
 
 def scraping():
@@ -201,7 +216,7 @@ def joined_hosts(by, **settings):
             if by == "ringpipe":
                 Daemon(processes, INLINE | settings)
             elif by == "bridge":
-                for words in "add br up type bridge", "set left master br", "set right master br":
+                for words in "add name br0 up type bridge", "set left master br0", "set right master br0":
                     middle.ip("link " + words)
             else:
                 for host in left, right:

@@ -39,23 +39,11 @@ PARTS = {
 def stage_costs(runs):
     costs = collections.defaultdict(lambda: collections.defaultdict(list))
     for traffic in TRAFFIC * runs:
-        tool(
-            "perf",
-            "record",
-            "-q",
-            "-e",
-            "cpu-clock",
-            BINARY,
-            "run",
-            "-c",
-            write_config(loop_config(traffic)),
-            "--duration",
-            1,
-            "--summary",
-            "summary.json",
-        )
+        run = "run", "-c", write_config(loop_config(traffic)), "--duration", 1, "--summary", "summary.json"
+        tool("perf", "record", "-q", "-o", "perf.data", "-e", "cpu-clock", BINARY, *run)
+        profile = tool("perf", "script", "-i", "perf.data", "--comms", "rte-worker-1", "-F", "ip,sym,dso")
         summary, samples = balanced_books(), collections.Counter()
-        for line in tool("perf", "script", "--comms", "rte-worker-1", "-F", "ip,sym,dso").splitlines():
+        for line in profile.splitlines():
             samples[next(part for part, pattern in PARTS.items() if re.search(pattern, line))] += 1
         for part in PARTS:
             costs[part][traffic].append(samples[part] / samples.total() * summary["seconds"] / summary["sent"] * 1e9)

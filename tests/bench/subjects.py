@@ -123,9 +123,8 @@ class OpenVSwitch:
         flows = ["priority=1,actions=2"]
         for src, dst, sport, dport, tcp in inputs.five_tuples(inputs.FLOWS, traffic == "mixed"):
             kind, field = ("6", "ipv6") if ":" in src else ("", "nw")
-            flows.append(
-                f"{'tcp' if tcp else 'udp'}{kind},{field}_src={src},{field}_dst={dst},tp_src={sport},tp_dst={dport},actions=2"
-            )
+            ends = f"{field}_src={src},{field}_dst={dst},tp_src={sport},tp_dst={dport}"
+            flows.append(f"{'tcp' if tcp else 'udp'}{kind},{ends},actions=2")
         self.run("ovs-ofctl", "add-flows", "br", "-", input="\n".join(flows))
         self.process.send_signal(signal.SIGSTOP)
 

@@ -129,7 +129,7 @@ def browser():
     options = webdriver.ChromeOptions()
     for flag in (
         "--headless=new",
-        "--no-sandbox",
+        *(["--no-sandbox"] if os.geteuid() == 0 else []),
         "--no-proxy-server",
         "--disable-background-networking",
         "--window-size=1280,900",

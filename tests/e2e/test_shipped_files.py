@@ -36,8 +36,8 @@ ports:
 rules:
   - name: all
     from: [i, p, v, r, g]
-    match: {src: [{file: list.txt}], dst: 10.0.0.0/8, host: "::1", src_port: 1, dst_port: 1-2, port: [1], proto: tcp, ethertype: ipv4,
-            vlan: 1, vni: 1, tunnel: [gre], fragment: false, malformed: false,
+    match: {src: [{file: list.txt}], dst: 10.0.0.0/8, host: "::1", src_port: 1, dst_port: 1-2, port: [1],
+            proto: tcp, ethertype: ipv4, vlan: 1, vni: 1, tunnel: [gre], fragment: false, malformed: false,
             inner: {src: "::1", dst: "::1", host: "::1", src_port: 1, dst_port: 1, port: 1, proto: 6}}
     filter: tcp
     apply: [decap, strip_vlan, {dedup: {window: 5ms}}, {push_vlan: 1}, {slice: 64}, {sample: 2}, {limit: 5kpps},
@@ -154,7 +154,8 @@ def test_the_unit_passes_systemd_analyze_and_is_hardened():
 
 def test_the_manual_and_the_completion_have_every_command_and_flag():
     def complete(*words):
-        script = f'. {ROOT}/deploy/ringpipe.bash; COMP_WORDS=("$@"); COMP_CWORD=$(($# - 1)); _ringpipe; echo "${{COMPREPLY[@]}}"'
+        typed = 'COMP_WORDS=("$@"); COMP_CWORD=$(($# - 1))'
+        script = f'. {ROOT}/deploy/ringpipe.bash; {typed}; _ringpipe; echo "${{COMPREPLY[@]}}"'
         return set(tool("bash", "-c", script, "bash", "ringpipe", *words).split())
 
     manual = tool("sh", "-c", f"MANWIDTH=200 LC_ALL=C man --warnings -l {ROOT}/deploy/ringpipe.1 2>&1")

@@ -16,12 +16,13 @@ ORDERING = re.compile(r"memory_order_(acquire|release|acq_rel|seq_cst)")
 # Orderings that the C++ memory model needs but these scenarios cannot expose, by their code.
 PLAIN_FIELDS = "hands over a record's plain fields, which ThreadSanitizer watches and Relacy cannot"
 STALE_LAPS = "rules out reading a sequence 128 laps old; Relacy remembers three stores"
+CHANGED_WAITER = "needs one waiter to leave and another to fall asleep between two steps of a notifier"
 EXPLAINED = {
     "record.taken.exchange(true": PLAIN_FIELDS,
     "record.taken.store(false": PLAIN_FIELDS,
     "position = counter.load(std::memory_order_acquire)": STALE_LAPS,
     "counter.compare_exchange_weak(position": STALE_LAPS,
-    "word_.compare_exchange_strong(word": "needs one waiter to leave and another to fall asleep between two steps of a notifier",
+    "word_.compare_exchange_strong(word": CHANGED_WAITER,
 }
 
 

@@ -7,7 +7,7 @@ mount -t sysfs sysfs /sys
 mount -t devtmpfs dev /dev
 
 attempt() {
-  /ringpipe run -c /ringpipe.yaml "$@"
+  /ringpipe run -c /ringpipe.yaml
   echo "status $?"
 }
 

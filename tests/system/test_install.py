@@ -16,8 +16,9 @@ def test_the_package_runs_the_demo_with_only_its_declared_dependencies(package, 
     fresh_machine("mkdir /run/ringpipe; ringpipe run -c /etc/ringpipe/ringpipe.yaml --duration 1")
     fresh_machine(
         """echo '{ports: {a: {vdev: net_null0}}, rules: {from: a, forward: a}}' >null.yaml
-                     ringpipe run -c null.yaml --duration 1
-                     apt-get install -y --no-install-recommends systemd; systemd-analyze verify --man=no ringpipe.service"""
+           ringpipe run -c null.yaml --duration 1
+           apt-get install -y --no-install-recommends systemd
+           systemd-analyze verify --man=no ringpipe.service"""
     )
     listed = fresh_machine("dpkg -L ringpipe")
     assert all(

@@ -222,7 +222,7 @@ TEST(Rules, ManyRulesOfOneShapeAgreeWithAPlainFirstMatch) {
   for (unsigned shape = 0; shape < 6; ++shape) {
     World world{shape};
     std::size_t matched = 0;
-    for (const std::size_t count : {8, 40, 300}) {
+    for (const std::size_t count : {8, 40, 300, 900}) {
       std::vector<std::string> rules(count);
       for (std::string& rule : rules) rule = world.rule_of_shape(shape);
       rules[count / 2] = world.rule();
