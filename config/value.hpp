@@ -70,7 +70,7 @@ class Value {
   void as_key(const ValueReader& read) const;
   // Reads a map in the order of `known`, and refuses other keys. `where` names the map.
   // False if it refused one, which may then be what seems to be missing.
-  bool fields(std::string_view where, const std::vector<Field>& known) const;  // NOLINT(*nodiscard)
+  bool fields(std::string_view where, const std::vector<Field>& known) const;
 
   [[noreturn]] void fail(std::string_view message) const;
   [[noreturn]] void expected(std::string_view what) const;

@@ -66,7 +66,8 @@ struct ActionContext {
 // Each action defines one of these, and stages/registry.cpp lists it.
 struct ActionKind {
   config::Vocabulary::ActionKind syntax;
-  std::unique_ptr<Action> (*build)(const std::any& settings, const ActionContext& context);
+  std::unique_ptr<Action> (*build)(const std::any& settings,
+                                   const ActionContext& context) = nullptr;
 };
 
 template <typename Kind, typename Settings>

@@ -32,7 +32,7 @@ class InputStream {
   void inflate_if_gzip();
 
   ReadFunction read_;
-  std::unique_ptr<std::uint8_t[]> buffer_{new std::uint8_t[largest_request]};  // NOLINT(*-c-arrays)
+  std::unique_ptr<std::uint8_t[]> buffer_{new std::uint8_t[largest_request]};
   std::size_t begin_ = 0;
   std::size_t end_ = 0;
   bool sniffed_ = false;

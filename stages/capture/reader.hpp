@@ -32,7 +32,7 @@ class Reader {
  private:
   enum class Format { unknown, pcap, pcapng };
   struct Interface {
-    std::uint32_t link_type;
+    std::uint32_t link_type = 0;
     std::uint32_t snap_length = 0;
     std::uint64_t ticks_per_second = 1'000'000;
     std::int64_t offset_seconds = 0;

@@ -16,6 +16,7 @@
 
 namespace ringpipe::capture {
 
+// NOLINTNEXTLINE(*-member-init): its pages stay untouched until they are needed
 struct Chunk {
   static constexpr std::size_t capacity = max_frame_size + 64;
 

@@ -55,13 +55,13 @@ inline constexpr std::size_t max_recorded_vlans = 8;
 // An IP layer that is a fragment.
 struct Fragment {
   Flow flow;
-  std::uint32_t id;
-  std::uint32_t offset;
-  std::uint32_t length;
-  bool more;
-  bool outermost;
-  config::TunnelSet tunnels_inside;
-  std::uint8_t vnis_outside;
+  std::uint32_t id = 0;
+  std::uint32_t offset = 0;
+  std::uint32_t length = 0;
+  bool more = false;
+  bool outermost = false;
+  config::TunnelSet tunnels_inside = 0;
+  std::uint8_t vnis_outside = 0;
 };
 
 // The part of Headers that is set for every packet, with one or two stores.

@@ -116,7 +116,7 @@ class Port {
 struct PortKind {
   config::Vocabulary::PortKind syntax;
   // Throws std::runtime_error with the cause.
-  std::unique_ptr<Port> (*open)(const PortContext& context);
+  std::unique_ptr<Port> (*open)(const PortContext& context) = nullptr;
 };
 
 template <typename Kind>

@@ -15,7 +15,7 @@ const Rule spent{.fate = Rule::Fate::none};
 void Router::make_room_for(const RuleTable& table) {
   hits_.reserve(Burst::capacity * table.most_hits());
   applied_.resize(hits_.rules.size());
-  for (config::PortId port = 0; port < outlets_.size(); ++port) {
+  for (std::size_t port = 0; port < outlets_.size(); ++port) {
     if (outlets_[port]) outlets_[port]->reserve(Burst::capacity * table.most_copies_to(port));
   }
 }

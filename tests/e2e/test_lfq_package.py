@@ -8,7 +8,10 @@ from harness import ROOT, tool
 PROGRAM = (
     "".join(f"#include <lfq/{header.name}>\n" for header in sorted((ROOT / "lfq/include/lfq").glob("*.hpp")))
     + """
+struct alignas(256) Wide {};
 int main() {
+  lfq::SegmentQueue<Wide> over_aligned;
+  over_aligned.push({});
   lfq::MsQueue<int, lfq::Epochs> queue;
   queue.push(7);
   return queue.try_pop() == 7 ? 0 : 1;

@@ -101,9 +101,8 @@ def test_the_schema_and_the_reference_have_exactly_the_loaders_keys():
             known |= set(choices[1].split(", ") if choices else ())
             assert not validator.is_valid(config) or path[-1] == "weights", path
     assert known == {key for path, value in places(SCHEMA) if path[-1:] == ("properties",) for key in value}
-    assert known <= set(
-        re.findall(r"\w+", " ".join(re.findall(r"`[^`]+`", (ROOT / "docs/configuration.md").read_text())))
-    )
+    quoted = re.findall(r"`[^`\n]+`", (ROOT / "docs/configuration.md").read_text())
+    assert known - set(re.findall(r"\w+", " ".join(quoted))) == set()
 
 
 def test_the_schema_and_the_loader_agree_on_every_numbers_range_and_on_types():

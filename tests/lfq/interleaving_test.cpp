@@ -24,7 +24,7 @@ struct Scripted : lfq::Native {
   struct Atomic {
     T value{};
     Atomic() = default;
-    Atomic(T initial) : value(initial) {}  // NOLINT(google-explicit-constructor)
+    Atomic(T initial) : value(initial) {}
 
     [[nodiscard]] T load(std::memory_order /*order*/) const { return step(), value; }
     void store(T next, std::memory_order order) { exchange(next, order); }

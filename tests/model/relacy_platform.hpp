@@ -39,7 +39,7 @@ struct Order {
   rl::memory_order order = rl::mo_relaxed;
   rl::debug_info place;
 
-  // NOLINTNEXTLINE(google-explicit-constructor): the conversion is what finds the caller's line
+  // Not explicit: the conversion is what finds the caller's line
   Order(std::memory_order wanted, const char* file = __builtin_FILE(),
         unsigned line = __builtin_LINE())
       : place("", file, line) {
@@ -58,9 +58,7 @@ template <typename T>
 class Atomic {
  public:
   Atomic() { lifetime_($) = 0; }
-  Atomic(T initial) : Atomic() {  // NOLINT(google-explicit-constructor): as std::atomic
-    value_.store(initial, rl::mo_relaxed, $);
-  }
+  Atomic(T initial) : Atomic() { value_.store(initial, rl::mo_relaxed, $); }
   ~Atomic() { lifetime_($) = 1; }
 
   [[nodiscard]] T load(Order by) const { return use(by).load(by.order, by.place); }

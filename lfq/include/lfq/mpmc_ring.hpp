@@ -62,6 +62,7 @@ class MpmcRing {
   bool try_push(T&& value) {
     const Run run = claim<vacant, true>(tail_, 1).first;
     if (run.count == 0) return false;
+    prefetch_after_one<vacant>(run);
     const detail::Finally publish{[&] { hand_over(run); }};
     fill(*run.slots, value);
     return true;
@@ -72,6 +73,7 @@ class MpmcRing {
     for (;;) {
       const Run run = claim<filled, true>(head_, 1).first;
       if (run.count == 0) return std::nullopt;
+      prefetch_after_one<filled>(run);
       const detail::Finally recycle{[&] { hand_over(run); }};
       if (!is_hole(*run.slots)) return run.slots->cell.take();
     }
@@ -121,8 +123,9 @@ class MpmcRing {
   struct Slot {
     detail::Cell<T> cell;
     // A claim cannot be undone, so a push that throws publishes a hole for consumers to skip.
-    [[no_unique_address]] std::conditional_t<moves_may_throw, bool, std::monostate> hole;
+    [[no_unique_address]] std::conditional_t<moves_may_throw, bool, std::monostate> hole{};
   };
+  static constexpr std::size_t slots_per_line = detail::items_per_line<Slot>;
 
   // Adjacent slots, which are ready when their sequences equal `turn`.
   struct Run {
@@ -212,15 +215,29 @@ class MpmcRing {
   // The next claim's exchange waits for this run's stores, so their lines are fetched early.
   template <State TheState>
   void prefetch_after(Run run) const noexcept {
-    constexpr std::size_t per_line = detail::items_per_line<Slot>;
     constexpr std::size_t ahead = 64;
-    const auto index = static_cast<std::size_t>(run.sequences - &sequences_[0]);
-    if (index + run.count + 2 * ahead >= capacity()) return;
+    if (index_of(run) + run.count + 2 * ahead >= capacity()) return;
     Platform::prefetch_for_write(run.sequences + 2 * ahead);
-    for (std::size_t i = 0; i < run.count; i += per_line) {
-      const Slot* const slot = run.slots + ahead + i;
-      TheState == vacant ? Platform::prefetch_for_write(slot) : __builtin_prefetch(slot);
-    }
+    for (std::size_t i = 0; i < run.count; i += slots_per_line)
+      prefetch<TheState>(run.slots + ahead + i);
+  }
+
+  // Single items keep the two sides close, so this looks less far and leaves the sequences alone.
+  template <State TheState>
+  void prefetch_after_one(Run run) const noexcept {
+    constexpr std::size_t ahead = 4 * slots_per_line;
+    const std::size_t index = index_of(run);
+    if (index % slots_per_line == 0 && index + ahead < capacity())
+      prefetch<TheState>(run.slots + ahead);
+  }
+
+  template <State TheState>
+  static void prefetch(const Slot* slot) noexcept {
+    TheState == vacant ? Platform::prefetch_for_write(slot) : __builtin_prefetch(slot);
+  }
+
+  [[nodiscard]] std::size_t index_of(Run run) const noexcept {
+    return static_cast<std::size_t>(run.sequences - &sequences_[0]);
   }
 
   alignas(Platform::padding) detail::Array<Slot, Platform::padding> slots_;

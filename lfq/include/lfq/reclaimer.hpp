@@ -10,8 +10,8 @@ namespace lfq {
 
 // The base of every node that can be retired. Intrusive, so that retiring never allocates.
 struct Retirable {
-  Retirable* next_retired;
-  void (*destroy)(Retirable*) noexcept;
+  Retirable* next_retired = nullptr;
+  void (*destroy)(Retirable*) noexcept = nullptr;
 };
 
 // A Guard spans one operation, on one thread; guards may nest.

@@ -11,6 +11,7 @@
 //   std::optional<std::string> item = queue.try_pop();
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <cstdint>
 #include <memory>
@@ -92,7 +93,7 @@ class SegmentQueue {
     // Relaxed throughout: the counters only pick a slot's owners, and its state orders the data.
     alignas(Platform::padding) Atomic<std::size_t> pushed{0};
     alignas(Platform::padding) Atomic<std::size_t> popped{0};
-    alignas(Platform::padding) std::array<Slot, SegmentSlots> slots;
+    alignas(std::max(Platform::padding, alignof(Slot))) std::array<Slot, SegmentSlots> slots;
   };
 
   explicit SegmentQueue(Segment* first) : head_(first), tail_(first) {}

@@ -104,7 +104,7 @@ class SpscRing {
   using Counter = typename Platform::template Atomic<std::size_t>;
 
   static void copy(void* to, const void* from, std::size_t count) noexcept {
-    std::memcpy(to, from, count * sizeof(T));
+    std::memcpy(to, from, count * sizeof(detail::Cell<T>));
   }
 
   [[nodiscard]] detail::Cell<T>& cell(std::size_t position) const noexcept {

@@ -117,7 +117,7 @@ void produce(Subject& subject, const std::atomic<bool>& stop, Tally& tally) {
         for (Wait wait; !subject.push(sent + 1);) wait();
       }
     } else {
-      std::array<Item, Burst> items;
+      std::array<Item, Burst> items;  // NOLINT(*-member-init): zeroing it would be timed
       for (Item& item : items) item = ++sent;
       Wait wait;
       for (std::span<Item> rest{items}; !(rest = rest.subspan(subject.push(rest))).empty();) wait();
@@ -131,7 +131,7 @@ void consume(Subject& subject, const std::atomic<int>& producing, Tally& tally) 
   Item count = 0;
   Item sum = 0;
   const auto take = [&] {
-    std::array<Item, Burst> items;
+    std::array<Item, Burst> items;  // NOLINT(*-member-init): zeroing it would be timed
     std::size_t taken = 0;
     if constexpr (Burst == 1) {
       taken = subject.pop(items[0]) ? 1 : 0;
@@ -235,7 +235,6 @@ inline void add(const std::string& name, void (*body)(benchmark::State&),
     body(state);
     state.counters["hop_after"] = hop_time();
   };
-  // NOLINTNEXTLINE(clang-analyzer-cplusplus.NewDeleteLeaks): the library keeps what it registers
   auto* registered = benchmark::RegisterBenchmark(name.c_str(), with_hop_times);
   registered->UseManualTime()->Iterations(1);
   for (const int count : thread_counts) registered->Arg(count);

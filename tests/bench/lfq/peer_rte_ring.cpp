@@ -10,7 +10,7 @@ using namespace bench;
 // Calls the single- or multi-thread functions directly, which is the ring's fastest form.
 template <bool Shared>
 struct Ring {
-  alignas(128) std::array<std::byte, sizeof(rte_ring) + capacity * sizeof(Item)> memory;
+  alignas(128) std::array<std::byte, sizeof(rte_ring) + capacity * sizeof(Item)> memory{};
   rte_ring* const ring = reinterpret_cast<rte_ring*>(memory.data());
 
   Ring() { rte_ring_init(ring, "peer", capacity, Shared ? 0 : RING_F_SP_ENQ | RING_F_SC_DEQ); }

@@ -1,3 +1,5 @@
+#include <array>  // xenium uses it without including it
+
 #include <xenium/michael_scott_queue.hpp>
 #include <xenium/reclamation/generic_epoch_based.hpp>
 #include <xenium/reclamation/hazard_pointer.hpp>

@@ -24,8 +24,8 @@ union Cell {
   T value;
 
   // A union with a non-trivial member cannot default these.
-  Cell() {}   // NOLINT(modernize-use-equals-default)
-  ~Cell() {}  // NOLINT(modernize-use-equals-default)
+  Cell() {}
+  ~Cell() {}
   Cell(const Cell&) = delete;
   Cell& operator=(const Cell&) = delete;
 
