@@ -8,7 +8,7 @@ namespace ringpipe::config::limits {
 inline constexpr std::size_t file_bytes = 4 << 20;
 inline constexpr std::size_t nesting = 32;
 // Both are counted with every alias expanded.
-inline constexpr std::size_t values = 500'000;
+inline constexpr std::size_t values = 300'000;
 inline constexpr std::size_t expanded_bytes = 16 << 20;
 
 inline constexpr std::size_t ports = 64;  // a set of ports is one machine word

@@ -118,15 +118,19 @@ class TreeBuilder final : public YAML::EventHandler {
     }
     open_.back().depth = std::max(open_.back().depth, child.depth + 1);
     open_.back().node.items.push_back(child.node);
-    refuse_excess_rules(*child.node);
+    refuse_excess(*child.node);
   }
 
   // Here rather than in the loader, so that the rest of a long file is not read first.
-  void refuse_excess_rules(const Node& latest) const {
-    if (open_.size() != 2 || open_[1].node.items.size() <= limits::rules) return;
-    const std::vector<Tree>& top = open_[0].node.items;
-    if (top.empty() || top.back()->text != "rules") return;
-    throw Error(place(latest), fmt::format("more rules than the limit of {}", limits::rules));
+  void refuse_excess(const Node& latest) const {
+    if (open_.size() != 2 || open_[0].node.items.empty()) return;
+    const std::string& section = open_[0].node.items.back()->text;
+    const std::size_t items = open_[1].node.items.size();
+    if (section == "rules" && items > limits::rules)
+      throw Error(place(latest), fmt::format("more rules than the limit of {}", limits::rules));
+    // Keys, values and merges are all items here; the loader makes the exact count.
+    if (section == "ports" && items > 4 * limits::ports)
+      throw Error(place(latest), fmt::format("more ports than the limit of {}", limits::ports));
   }
 
   // A map's keys and values arrive in turn, as items.

@@ -33,7 +33,7 @@ HugeMemory::HugeMemory(std::size_t size, Pages pages)
       reserved_(mapping_ != MAP_FAILED) {
   if (reserved_) return;
   mapped_size_ += page_size;
-  data_ = mapping_ = map(mapped_size_, MAP_NORESERVE);
+  data_ = mapping_ = map(mapped_size_, 0);
   if (mapping_ == MAP_FAILED) {
     throw_system_error("cannot allocate " + std::to_string(size_ >> 20) + " MiB");
   }

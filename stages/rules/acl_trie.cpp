@@ -8,6 +8,7 @@
 #include <string>
 
 #include <rte_acl.h>
+#include <rte_log.h>
 
 #include "stages/rules/acl_heap.hpp"
 
@@ -110,12 +111,15 @@ std::unique_ptr<Trie> Trie::build(std::span<const NumberedEntry> entries) {
   // Given a name that is in use, DPDK would return the live context.
   static unsigned made = 0;
   const std::string name = "rules" + std::to_string(made++);
-  const rte_acl_param parameters{name.c_str(), heap_socket(),
+  // A guess. If it is too small the build fails, and the caller halves the entries.
+  const std::size_t bytes = (2 << 20) + std::min<std::size_t>(entries.size() * 4096, 64 << 20);
+  rte_log_set_level(RTE_LOGTYPE_ACL, RTE_LOG_CRIT);
+  const rte_acl_param parameters{name.c_str(), heap_with_room_for(bytes),
                                  static_cast<std::uint32_t>(RTE_ACL_RULE_SZ(chosen.size())),
                                  static_cast<std::uint32_t>(entries.size())};
   auto trie = std::make_unique<Trie>();
   trie->context_.reset(rte_acl_create(&parameters));
-  if (!trie->context_) throw std::runtime_error("no memory is left for the rules");
+  if (!trie->context_) return nullptr;
 
   struct {
     rte_acl_rule_data data;

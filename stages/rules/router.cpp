@@ -67,21 +67,29 @@ void Router::share_packets() {
 }
 
 void Router::apply_actions(const Burst& burst) {
-  std::fill_n(applied_.begin(), hits_.size, false);
+  if (hits_.all_one_rule) {
+    if (hits_.rules[0]->has_actions) apply_rule(0, burst);
+    return;
+  }
+  std::fill_n(applied_.begin(), hits_.size, 0);
   for (std::size_t i = 0; i < hits_.size; ++i) {
-    if (hits_.rules[i]->has_actions && !applied_[i]) apply_rule(i, burst);
+    if (hits_.rules[i]->has_actions && applied_[i] == 0) apply_rule(i, burst);
   }
 }
 
 // Runs each of a rule's actions over all its packets in the burst.
 void Router::apply_rule(std::size_t first_hit, const Burst& burst) {
   const Rule& rule = *hits_.rules[first_hit];
+  const std::span<const Rule* const> rules{hits_.rules.data(), hits_.size};
+  const auto* const origins = hits_.origins.data();
+  Packet** const packets = hits_.packets.data();
+  std::uint8_t* const applied = applied_.data();
   std::size_t count = 0;
-  for (std::size_t i = first_hit; i < hits_.size; ++i) {
-    if (hits_.rules[i] != &rule) continue;
-    applied_[i] = true;
-    const Headers* const headers = &burst.headers[hits_.origins[i]];
-    subjects_[count++] = {hits_.packets[i], headers, headers, static_cast<std::uint32_t>(i)};
+  for (std::size_t i = first_hit; i < rules.size(); ++i) {
+    if (rules[i] != &rule) continue;
+    applied[i] = 1;
+    const Headers* const headers = &burst.headers[origins[i]];
+    subjects_[count++] = {packets[i], headers, headers, static_cast<std::uint32_t>(i)};
   }
 
   Workbench bench{ledger_, scratch_.flattener, rule.name};
@@ -90,24 +98,29 @@ void Router::apply_rule(std::size_t first_hit, const Burst& burst) {
     if (action->traits().reads_headers) {
       for (std::size_t i = 0; i < subjects.size(); ++i) {
         if (subjects[i].headers != nullptr) continue;
-        Headers& fresh = edited_[hits_.origins[subjects[i].hit]];
+        Headers& fresh = edited_[origins[subjects[i].hit]];
         scratch_.flattener.parse(subjects[i].packet, fresh);
         subjects[i].headers = &fresh;
       }
     }
     action->apply(subjects, bench);
-    std::size_t kept = 0;
-    for (const Subject& subject : subjects) {
-      if (subject.packet == nullptr) {
-        hits_.rules[subject.hit] = &spent;
-        hits_.all_one_rule = false;
-      } else {
-        subjects[kept++] = subject;
-      }
-    }
-    subjects = subjects.first(kept);
+    subjects = without_dropped(subjects);
   }
-  for (const Subject& subject : subjects) hits_.packets[subject.hit] = subject.packet;
+  for (const Subject& subject : subjects) packets[subject.hit] = subject.packet;
+}
+
+inline std::span<Subject> Router::without_dropped(std::span<Subject> subjects) {
+  std::size_t kept = 0;
+  while (kept < subjects.size() && subjects[kept].packet != nullptr) ++kept;
+  for (const Subject& subject : subjects.subspan(kept)) {
+    if (subject.packet == nullptr) {
+      hits_.rules[subject.hit] = &spent;
+      hits_.all_one_rule = false;
+    } else {
+      subjects[kept++] = subject;
+    }
+  }
+  return subjects.first(kept);
 }
 
 inline void Router::deliver(const Rule& rule, std::size_t first_hit, Packets packets,

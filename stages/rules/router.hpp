@@ -31,6 +31,7 @@ class Router {
   void share_packets();
   void apply_actions(const Burst& burst);
   void apply_rule(std::size_t first_hit, const Burst& burst);
+  std::span<Subject> without_dropped(std::span<Subject> subjects);
   void deliver(const Rule& rule, std::size_t first_hit, Packets packets, const Burst& burst);
   void forward(const Rule& rule, Packets packets);
 
@@ -40,7 +41,7 @@ class Router {
   std::array<std::optional<Outlet>, 64> outlets_;
   config::PortSet unflushed_ = 0;
   Hits hits_;
-  std::vector<bool> applied_;
+  std::vector<std::uint8_t> applied_;
   RuleTable::Scratch scratch_;
   std::array<Subject, Burst::capacity> subjects_{};
   std::array<Headers, Burst::capacity> edited_{};
