@@ -70,16 +70,14 @@ def action_costs(runs):
     }
 
     def cost(traffic, rules):
-        return 1000 / ringpipe_mpps(loop_config(traffic, rules), all_sent=False)
+        return 1000 / ringpipe_mpps(loop_config(traffic, rules), all_sent=False, seconds=0.2)
 
-    plain = {traffic: statistics.median(cost(traffic, FORWARD) for _ in range(runs)) for traffic in TRAFFIC}
-    return table(
-        ["Added, ns a packet", *TRAFFIC],
-        [
-            [name, *(spread([cost(traffic, rules) - plain[traffic] for _ in range(runs)]) for traffic in TRAFFIC)]
-            for name, rules in cases.items()
-        ],
-    )
+    def added(traffic, rules):
+        """Each sample has a baseline of its own, since the machine's speed drifts."""
+        return spread([cost(traffic, rules) - cost(traffic, FORWARD) for _ in range(runs)])
+
+    rows = [[name, *(added(traffic, rules) for traffic in TRAFFIC)] for name, rules in cases.items()]
+    return table(["Added, ns a packet", *TRAFFIC], rows)
 
 
 def latency(runs):

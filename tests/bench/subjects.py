@@ -44,8 +44,8 @@ def loop_config(traffic, rules=FORWARD, queues=1, **settings):
     } | settings
 
 
-def ringpipe_mpps(config, binary=BINARY, all_sent=True):
-    summary = job(config, "--duration", SECONDS, binary=binary)
+def ringpipe_mpps(config, binary=BINARY, all_sent=True, seconds=SECONDS):
+    summary = job(config, "--duration", seconds, binary=binary)
     assert summary["sent"] == summary["received"] or not all_sent, summary
     return summary["received"] / summary["seconds"] / 1e6
 
