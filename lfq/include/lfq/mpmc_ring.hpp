@@ -59,7 +59,7 @@ class MpmcRing {
   }
 
   // False when full, and `value` is untouched.
-  bool try_push(T&& value) {
+  [[gnu::always_inline]] bool try_push(T&& value) {
     const Run run = claim<vacant, true>(tail_, 1).first;
     if (run.count == 0) return false;
     prefetch_after_one<vacant>(run);
@@ -67,9 +67,10 @@ class MpmcRing {
     fill(*run.slots, value);
     return true;
   }
-  bool try_push(const T& value) { return try_push(T(value)); }
+  [[gnu::always_inline]] bool try_push(const T& value) { return try_push(T(value)); }
 
-  std::optional<T> try_pop() {
+  // Inlined, because GCC returns an optional through the stack, which more than halves the rate.
+  [[gnu::always_inline]] std::optional<T> try_pop() {
     for (;;) {
       const Run run = claim<filled, true>(head_, 1).first;
       if (run.count == 0) return std::nullopt;

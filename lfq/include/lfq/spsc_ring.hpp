@@ -83,7 +83,7 @@ class SpscRing {
       copy(items.data(), &cell(head), first);
       if (first < count) copy(items.data() + first, &cells_[0], count - first);
       done = count;
-      fetch_ahead(head, count, pop_limit_, [](const void* line) { __builtin_prefetch(line); });
+      fetch_ahead(head, count, pop_limit_, prefetch_for_read);
     } else {
       for (; done < count; ++done) {
         items[done] = std::move(cell(head + done).value);
@@ -102,6 +102,9 @@ class SpscRing {
 
  private:
   using Counter = typename Platform::template Atomic<std::size_t>;
+  static constexpr std::size_t per_line = detail::items_per_line<T>;
+
+  static void prefetch_for_read(const void* line) noexcept { __builtin_prefetch(line); }
 
   static void copy(void* to, const void* from, std::size_t count) noexcept {
     std::memcpy(to, from, count * sizeof(detail::Cell<T>));
@@ -119,7 +122,6 @@ class SpscRing {
   template <typename Prefetch>
   void fetch_ahead(std::size_t position, std::size_t count, std::size_t limit,
                    Prefetch prefetch) const noexcept {
-    constexpr std::size_t per_line = detail::items_per_line<T>;
     constexpr std::size_t ahead = 8 * per_line;
     if (limit - position < ahead + count) return;
     for (std::size_t i = 0; i < count; i += per_line) prefetch(&cell(position + ahead + i));
@@ -131,6 +133,7 @@ class SpscRing {
     if (writable(tail, 1) == 0) return false;
     cell(tail).put(std::forward<U>(value));
     publish_tail(tail + 1);
+    if (tail % per_line == 0) fetch_ahead(tail, 1, push_limit_, Platform::prefetch_for_write);
     return true;
   }
 
@@ -139,6 +142,7 @@ class SpscRing {
     std::optional<T> value{std::in_place, std::move(source.value)};
     source.destroy();
     publish_head(head + 1);
+    if (head % per_line == 0) fetch_ahead(head, 1, pop_limit_, prefetch_for_read);
     return value;
   }
 

@@ -15,18 +15,18 @@ struct Ring {
 
   Ring() { rte_ring_init(ring, "peer", capacity, Shared ? 0 : RING_F_SP_ENQ | RING_F_SC_DEQ); }
 
-  std::size_t push(std::span<Item> items) {
+  [[gnu::always_inline]] std::size_t push(std::span<Item> items) {
     constexpr auto enqueue =
         Shared ? rte_ring_mp_enqueue_burst_elem : rte_ring_sp_enqueue_burst_elem;
     return enqueue(ring, items.data(), sizeof(Item), items.size(), nullptr);
   }
-  std::size_t pop(std::span<Item> items) {
+  [[gnu::always_inline]] std::size_t pop(std::span<Item> items) {
     constexpr auto dequeue =
         Shared ? rte_ring_mc_dequeue_burst_elem : rte_ring_sc_dequeue_burst_elem;
     return dequeue(ring, items.data(), sizeof(Item), items.size(), nullptr);
   }
-  bool push(Item item) { return push({&item, 1}) == 1; }
-  bool pop(Item& item) { return pop({&item, 1}) == 1; }
+  [[gnu::always_inline]] bool push(Item item) { return push({&item, 1}) == 1; }
+  [[gnu::always_inline]] bool pop(Item& item) { return pop({&item, 1}) == 1; }
 };
 
 const Subjects subjects{[] {
