@@ -15,7 +15,7 @@ def rules(turn):
     return [
         {
             "name": "blocked",
-            "from": ["tap", "load", "trace"],
+            "from": ["mirror", "load", "trace"],
             "match": {"port": [31000 + turn % 8, turn % 1000]},
             "drop": True,
         },
@@ -39,7 +39,7 @@ def rules(turn):
 
 def test_after_a_long_run_the_books_balance_and_memory_is_flat(namespace, daemon, processes):
     host, outside = namespace(), namespace()
-    for name in "tap", "s1", "s2":
+    for name in "mirror", "s1", "s2":
         host.connect(name, outside, name, mtu=9000)
     public = [
         packet.data for capture in PUBLIC_CAPTURES for packet in parse(ringpipe("run", "-r", capture, "-w", "-").stdout)
@@ -49,7 +49,7 @@ def test_after_a_long_run_the_books_balance_and_memory_is_flat(namespace, daemon
     pathlib.Path("live.pcap").write_bytes(pcap(timed(own)))
     config = {
         "ports": {
-            "tap": {"interface": "tap", "queues": 2},
+            "mirror": {"interface": "mirror", "queues": 2},
             "load": {"generate": {"size": "imix", "flows": 100_000, "rate": 30_000}},
             "trace": {"read": "trace.pcap", "loop": True, "speed": 1},
             "s1": {"interface": "s1"},
@@ -69,7 +69,7 @@ def test_after_a_long_run_the_books_balance_and_memory_is_flat(namespace, daemon
             "--loop=0",
             f"--duration={int(60 * MINUTES) + 1}",
             "-i",
-            "tap",
+            "mirror",
             "live.pcap",
             stdout=subprocess.DEVNULL,
         )
@@ -101,5 +101,6 @@ def test_after_a_long_run_the_books_balance_and_memory_is_flat(namespace, daemon
         quarters,
     )
     assert summary["reloads"] == {"success": len(resident), "failure": 0} and "no_buffer" not in summary["dropped"]
+    assert all(port["received"] + port["sent"] > 1000 for port in summary["ports"].values()), summary["ports"]
     # The write port may yet touch the last of its 16 MiB of chunks; a leak would keep on.
     assert quarters[3] - quarters[1] < 8
