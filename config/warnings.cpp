@@ -1,8 +1,20 @@
 #include "config/warnings.hpp"
 
+#include <algorithm>
+#include <array>
+
 #include <fmt/core.h>
 
 namespace ringpipe::config {
+namespace {
+
+// A failed export leaves such a file, and the rule would silently stop matching.
+bool has_empty_list(const FlowMatch& match) {
+  return std::ranges::any_of(std::array{match.src, match.dst, match.host},
+                             [](const AddressList& list) { return list && list->empty(); });
+}
+
+}  // namespace
 
 std::vector<std::string> find_warnings(const Config& config) {
   std::vector<std::string> warnings;
@@ -20,6 +32,11 @@ std::vector<std::string> find_warnings(const Config& config) {
     for (const PortId port : rule.forward) used |= port_bit(port);
     if (rule.balance) {
       for (const Balance::Member& member : rule.balance->members) used |= port_bit(member.port);
+    }
+    if (has_empty_list(rule.match.outer) || has_empty_list(rule.match.inner)) {
+      warnings.push_back(located(
+          rule.place,
+          fmt::format("rule {} matches nothing: its address list is empty", quote(rule.name))));
     }
     if (catch_all != nullptr && (sees & ~caught) == 0) {
       warnings.push_back(located(

@@ -159,6 +159,13 @@ def test_input_past_a_limit_is_refused(text, limit):
     assert limit in refusal(text)
 
 
+def test_an_empty_address_list_gets_a_warning():
+    config = write_config(PORTS + "rules: {name: bad, match: {inner: {src: {file: list.txt}}}, forward: out}")
+    for text, warns in ("# nothing yet\n", True), ("192.0.2.1\n", False):
+        pathlib.Path("list.txt").write_text(text)
+        assert ('rule "bad" matches nothing' in ringpipe("check", "-c", config).stderr) == warns
+
+
 def test_check_prints_the_plan_and_warns_of_what_is_unused():
     done = ringpipe("check", "-c", write_config(PORTS + "rules: [{name: all, drop: true}, {name: late, drop: true}]"))
     assert 'rule "late" is never reached' in done.stderr and 'port "out" is unused' in done.stderr
