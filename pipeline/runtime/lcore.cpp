@@ -42,9 +42,13 @@ void Lcore::run() {
       start = rte_rdtsc();
     }
   }
+  // Release: pairs with the acquire in abandon. The EAL's own wait gives the same order, but
+  // ThreadSanitizer cannot see into it.
+  ended_.store(true, std::memory_order_release);
 }
 
 void Lcore::abandon() {
+  static_cast<void>(ended_.load(std::memory_order_acquire));
   for (Stage* const stage : stages()) {
     if (stage != nullptr) stage->abandon();
   }

@@ -44,6 +44,7 @@ class Lcore {
   lfq::MsQueue<Order> inbox_;
   std::atomic<bool> has_mail_{false};  // cheaper to poll than the queue
   bool stopped_ = false;
+  std::atomic<bool> ended_{false};
   bool reported_inputs_ = false;
   bool reported_finish_ = false;
   Wait wait_;

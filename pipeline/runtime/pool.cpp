@@ -18,6 +18,9 @@ constexpr std::size_t buffer_size = sizeof(rte_mbuf) + meta_size + RTE_MBUF_DEFA
 const char* handler_for(bool lcores_share_cpus) {
   const char* const stack = stack_pool_handler();
   if (const char* const chosen = rte_mbuf_user_mempool_ops()) return chosen;
+#ifdef __SANITIZE_THREAD__
+  lcores_share_cpus = true;  // it cannot see buffers change hands inside DPDK's library
+#endif
   return lcores_share_cpus ? stack : "ring_mp_mc";
 }
 
