@@ -8,6 +8,8 @@ namespace {
 // An idle lcore spins, then gives way to whoever shares its CPU, then sleeps.
 constexpr Time spin_time = 5 * microsecond;
 constexpr Time yield_time = 50 * microsecond;
+constexpr Time long_yield = millisecond;
+constexpr Time time_without_yields = 50 * millisecond;
 // A device that cannot wake it is polled, less often the longer it has been quiet. The longest nap
 // is about what 1,024 descriptors hold at half a million packets a second.
 constexpr Time shortest_nap = 20 * microsecond;
@@ -91,11 +93,22 @@ void Lcore::report_progress() {
     reports_.send(message::Finished{});
 }
 
+// Yielding to a busy neighbour forfeits a whole time slice, whereas a sleeper is woken at once. So
+// after a long yield the lcore sleeps instead, for a while.
+bool Lcore::try_yield() {
+  const Time before = steady_time();
+  if (before < next_yield_) return false;
+  lfq::Native::yield();
+  if (steady_time() - before > long_yield) next_yield_ = before + time_without_yields;
+  return true;
+}
+
 void Lcore::rest(Time idle) {
   if (stopped_) return;
   if (!shares_cpu_ && (idle < spin_time || (!sleeps_ && !reported_finish_)))
     return lfq::Native::pause();
-  if (idle < yield_time || (!sleeps_ && !reported_finish_)) return lfq::Native::yield();
+  if (!sleeps_ && !reported_finish_) return lfq::Native::yield();
+  if (idle < yield_time && try_yield()) return;
 
   waker.announce_sleep();
   if (has_mail_ || poll_stages() != 0) return waker.stay_awake();

@@ -36,6 +36,7 @@ class Lcore {
   std::size_t poll_stages();
   void obey_orders();
   void report_progress();
+  bool try_yield();
   void rest(Time idle);
 
   Reports& reports_;
@@ -43,6 +44,7 @@ class Lcore {
   bool shares_cpu_;
   lfq::MsQueue<Order> inbox_;
   std::atomic<bool> has_mail_{false};  // cheaper to poll than the queue
+  Time next_yield_ = 0;
   bool stopped_ = false;
   std::atomic<bool> ended_{false};
   bool reported_inputs_ = false;
