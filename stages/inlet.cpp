@@ -87,14 +87,14 @@ Packet* Inlet::next_segment(Ledger& ledger) {
   } else {
     ledger.count_lost(1, DropReason::no_buffer);
   }
-  if (segmenter_->remaining() == 0) rte_pktmbuf_free(std::exchange(super_frame_, nullptr));
+  if (segmenter_->remaining() == 0) free_packet(std::exchange(super_frame_, nullptr));
   return made;
 }
 
 void Inlet::abandon(Ledger& ledger, const Blame& blame) {
   if (super_frame_ != nullptr) {
     ledger.count_lost(segmenter_.value().remaining(), DropReason::shutdown);
-    rte_pktmbuf_free(std::exchange(super_frame_, nullptr));
+    free_packet(std::exchange(super_frame_, nullptr));
   }
   do {
     ledger.drop(backlog_, DropReason::shutdown, blame);

@@ -65,7 +65,7 @@ class Explainer {
       single_.size = 1;
       single_.packets[0] = burst_.packets[i];
       explanation.headers = single_.headers[0] = burst_.headers[i];
-      config_.rules.empty() ? rte_pktmbuf_free(single_.packets[0]) : route(explanation);
+      config_.rules.empty() ? free_packet(single_.packets[0]) : route(explanation);
       unprinted_[explanation.number] = json_ ? as_json(explanation) : as_text(explanation);
     }
     while (!unprinted_.empty() && unprinted_.begin()->first == printed_ + 1) {
@@ -81,8 +81,7 @@ class Explainer {
     router_.route(rules_, single_);
     router_.flush();
     for (std::size_t id = 0; id < links_.size(); ++id) {
-      for (Packet* sent = nullptr; links_[id].pop({&sent, 1}, reader_) != 0;
-           rte_pktmbuf_free(sent)) {
+      for (Packet* sent = nullptr; links_[id].pop({&sent, 1}, reader_) != 0; free_packet(sent)) {
         explanation.outputs.emplace_back(config_.ports[id].name);
       }
     }

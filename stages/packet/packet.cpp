@@ -1,19 +1,41 @@
 #include "stages/packet/packet.hpp"
 
 #include <algorithm>
+#include <atomic>
+#include <utility>
 
 namespace ringpipe {
+namespace {
+
+// Acquire: pairs with the decrement in free_packet, so the other owners have finished reading.
+// DPDK's own test is relaxed.
+bool is_unshared(Packet* packet) {
+  return std::atomic_ref{packet->refcnt}.load(std::memory_order_acquire) == 1;
+}
+
+}  // namespace
+
+void free_packet(Packet* packet) {
+  while (packet != nullptr) {
+    Packet* const part = std::exchange(packet, packet->next);
+    if (is_unshared(part) ||
+        std::atomic_ref{part->refcnt}.fetch_sub(1, std::memory_order_acq_rel) == 1) {
+      rte_mbuf_refcnt_set(part, 1);
+      rte_pktmbuf_free_seg(part);
+    }
+  }
+}
 
 void free_packets(Packets packets) {
   // Most are single, unshared and from one pool: those go back with one call.
   std::size_t plain = 0;
   rte_mempool* const pool = packets.empty() ? nullptr : packets.front()->pool;
   for (Packet* const packet : packets) {
-    if (packet->nb_segs == 1 && rte_mbuf_refcnt_read(packet) == 1 && RTE_MBUF_DIRECT(packet) &&
+    if (packet->nb_segs == 1 && is_unshared(packet) && RTE_MBUF_DIRECT(packet) &&
         packet->pool == pool) [[likely]] {
       packets[plain++] = packet;
     } else {
-      rte_pktmbuf_free(packet);
+      free_packet(packet);
     }
   }
   if (plain != 0) rte_mempool_put_bulk(pool, reinterpret_cast<void**>(packets.data()), plain);
@@ -39,7 +61,7 @@ bool append(Packet* packet, Bytes bytes) {
 Packet* make_packet(rte_mempool* pool, Bytes front, Bytes rest) {
   Packet* const packet = rte_pktmbuf_alloc(pool);
   if (packet == nullptr || (append(packet, front) && append(packet, rest))) return packet;
-  rte_pktmbuf_free(packet);
+  free_packet(packet);
   return nullptr;
 }
 
@@ -68,7 +90,7 @@ Packet* rewritten_copy(Packet* packet, Bytes front, std::size_t from, std::size_
     const std::size_t low = std::max(from, start);
     const std::size_t high = std::min(to, start + part->data_len);
     if (low < high && !append(made, {data(part) + (low - start), high - low})) {
-      rte_pktmbuf_free(made);
+      free_packet(made);
       return nullptr;
     }
   }
@@ -80,7 +102,7 @@ Packet* rewritten_copy(Packet* packet, Bytes front, std::size_t from, std::size_
 
 bool rewrite(Packet*& packet, Bytes front, std::size_t from, std::size_t to) {
   const std::size_t trimmed = packet->pkt_len - to;
-  if (rte_mbuf_refcnt_read(packet) == 1 && RTE_MBUF_DIRECT(packet) && from < packet->data_len &&
+  if (is_unshared(packet) && RTE_MBUF_DIRECT(packet) && from < packet->data_len &&
       front.size() <= packet->data_off + from && (trimmed == 0 || packet->nb_segs == 1)) {
     packet->data_off = packet->data_off + from - front.size();
     packet->data_len = packet->data_len + front.size() - from - trimmed;
@@ -89,7 +111,7 @@ bool rewrite(Packet*& packet, Bytes front, std::size_t from, std::size_t to) {
   } else {
     Packet* const made = rewritten_copy(packet, front, from, to);
     if (made == nullptr) return false;
-    rte_pktmbuf_free(packet);
+    free_packet(packet);
     packet = made;
   }
   if ((packet->ol_flags & has_offload) != 0) {

@@ -68,6 +68,7 @@ inline std::uint64_t total_bytes(Packets packets) {
 }
 
 void free_packets(Packets packets);
+void free_packet(Packet* packet);
 
 // Adds bytes at the end, in further segments as needed. False if the pool runs out.
 bool append(Packet* packet, Bytes bytes);
