@@ -76,5 +76,6 @@ def fresh_machine(debian):
 
     pathlib.Path("root/usr/sbin/policy-rc.d").write_text("#!/bin/sh\nexit 101\n")  # start no service
     os.chmod("root/usr/sbin/policy-rc.d", 0o755)
+    pathlib.Path("root/etc/hosts").write_text("127.0.0.1 localhost\n")  # the installer makes this; debootstrap does not
     yield run
     shutil.rmtree("root")
