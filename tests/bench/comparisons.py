@@ -72,6 +72,9 @@ def two_cores():
     def alone(traffic, cpu):
         return loop_config(traffic, lcores={"stages": ALL_STAGES, "cpu": cpu})
 
+    def in_turn(traffic):
+        return statistics.mean(ringpipe_mpps(alone(traffic, cpu)) for cpu in (CPU, MAIN_CPU))
+
     def side_by_side(traffic):
         """All that the two CPUs can give, which is less than twice one if they share a core."""
         with Processes() as processes:
@@ -83,22 +86,15 @@ def two_cores():
 
     split = [{"stages": ["rx", "tx"], "cpu": CPU}, {"stages": "parse", "cpu": MAIN_CPU}]
     for traffic in TRAFFIC:
-        yield Comparison(
-            f"Two queues on two lcores, {traffic}",
-            "one lcore",
-            "Mpps",
-            1.8,
-            lambda: ringpipe_mpps(loop_config(traffic, queues=2)),
-            lambda: statistics.mean(ringpipe_mpps(alone(traffic, cpu)) for cpu in (CPU, MAIN_CPU)),
-        )
-        yield Comparison(
-            f"Two queues on two lcores, {traffic}",
-            "two separate processes",
-            "Mpps",
-            0.9,
-            lambda: ringpipe_mpps(loop_config(traffic, queues=2)),
-            lambda: side_by_side(traffic),
-        )
+        for peer_name, target, peer in ("one lcore", 1.8, in_turn), ("two separate processes", 0.9, side_by_side):
+            yield Comparison(
+                f"Two queues on two lcores, {traffic}",
+                peer_name,
+                "Mpps",
+                target,
+                lambda: ringpipe_mpps(loop_config(traffic, queues=2)),
+                lambda: peer(traffic),
+            )
         yield Comparison(
             f"Parse on a second core, {traffic}",
             "the same over `rte_ring`",

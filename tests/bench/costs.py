@@ -1,7 +1,6 @@
 """What ringpipe costs by itself. Each function returns a table."""
 import collections
 import contextlib
-import os
 import pathlib
 import re
 import statistics
@@ -196,11 +195,7 @@ def reload_memory(_runs):
         running = Daemon(processes, config)
         for reloads in 20, 180, 1800:
             assert all("error" not in running.ask({"command": "reload"}) for _ in range(reloads))
-            resident.append(
-                int(pathlib.Path(f"/proc/{running.process.pid}/statm").read_text().split()[1])
-                * os.sysconf("SC_PAGESIZE")
-                / 2**20
-            )
+            resident.append(running.resident_mebibytes())
     return table(
         ["Reloads of 101 rules under load", 20, 200, "2,000"], [["Resident MiB", *(f"{size:.1f}" for size in resident)]]
     )

@@ -157,6 +157,10 @@ class Daemon:
     def command(self, name, *arguments, **options):
         return ringpipe(name, "--socket", self.socket, *arguments, **options)
 
+    def resident_mebibytes(self):
+        pages = int(pathlib.Path(f"/proc/{self.process.pid}/statm").read_text().split()[1])
+        return pages * os.sysconf("SC_PAGESIZE") / 2**20
+
     def metrics(self):
         samples = (line.rsplit(" ", 1) for line in get(self.url + "/metrics")[1].splitlines() if line[0] != "#")
         return {name: float(value) for name, value in samples}

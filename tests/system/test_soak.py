@@ -87,11 +87,7 @@ def test_after_a_long_run_the_books_balance_and_memory_is_flat(namespace, daemon
             host.connect("s2", outside, "s2", mtu=9000)
         outside.ip(f"link set s1 {'down' if turn % 4 == 0 else 'up'}")
         time.sleep(0.5)
-        resident.append(
-            int(pathlib.Path(f"/proc/{running.process.pid}/statm").read_text().split()[1])
-            * os.sysconf("SC_PAGESIZE")
-            / 2**20
-        )
+        resident.append(running.resident_mebibytes())
 
     summary = running.stop()
     quarters = [max(resident[len(resident) * i // 4 : len(resident) * (i + 1) // 4]) for i in range(4)]
