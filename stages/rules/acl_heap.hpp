@@ -1,6 +1,6 @@
 // Where the classifier's tries live. Without reserved huge pages the EAL's own heap is on 4 KiB
 // pages, which are slow to walk, and every gigabyte of it adds 30 ms to the start. So the tries get
-// a heap on transparent huge pages. It grows on demand, since DPDK touches all that it is given.
+// a heap of their own, in HugeMemory. It grows on demand, since DPDK touches all that it is given.
 #pragma once
 
 #include <cstddef>
