@@ -19,7 +19,7 @@ struct Vocabulary {
   struct ActionKind {
     std::string_view key;
     std::any (*read)(const Value& argument);  // which is empty if the action is written bare
-    bool needs_flow_order;
+    bool needs_flow_order = false;
   };
 
   std::vector<PortKind> ports;

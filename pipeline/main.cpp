@@ -5,7 +5,7 @@
 
 #include "config/problem.hpp"
 #include "pipeline/cli/commands.hpp"
-#include "stages/log.hpp"
+#include "stages/base/log.hpp"
 
 namespace ringpipe::cli {
 namespace {
@@ -136,18 +136,18 @@ class CommandLine {
         ->option_text("N")
         ->check(positive);
     add_client("reload", "Make a running daemon read its rules again", reload);
-    CLI::App& tap =
+    CLI::App& copy =
         add_client("capture", "Copy packets out of a running daemon, as pcapng", capture);
-    tap.add_option("-w,--write", options_.write, "Where to; - is standard output")
+    copy.add_option("-w,--write", options_.write, "Where to; - is standard output")
         ->type_name("FILE")
         ->required();
-    tap.add_option("--at", options_.at, "rx by default; a drop has its reason as a comment")
+    copy.add_option("--at", options_.at, "rx by default; a drop has its reason as a comment")
         ->check(CLI::IsMember({"rx", "tx", "drop"}));
-    tap.add_option("--port", options_.port, "Only this port's packets")->type_name("NAME");
-    tap.add_option("--count", options_.count, "Stop after this many packets")
+    copy.add_option("--port", options_.port, "Only this port's packets")->type_name("NAME");
+    copy.add_option("--count", options_.count, "Stop after this many packets")
         ->option_text("N")
         ->check(positive);
-    add_filter(tap);
+    add_filter(copy);
     add("health", "Exit 0 if a running daemon's /healthz is good", health)
         .add_option("--listen", options_.listen, "Where it listens; 127.0.0.1:9464 by default")
         ->type_name("ADDR:PORT")

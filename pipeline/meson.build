@@ -9,9 +9,9 @@ version_flag = '-DRINGPIPE_VERSION="@0@"'.format(meson.project_version())
 
 pipeline_sources = files(
   'control/control_server.cpp', 'control/live_capture.cpp', 'control/reload.cpp',
-  'control/supervisor.cpp', 'control/unix_socket.cpp', 'file_conflicts.cpp',
+  'control/supervisor.cpp', 'control/unix_socket.cpp', 'plan/file_conflicts.cpp',
   'metrics/http_server.cpp', 'metrics/prometheus.cpp', 'metrics/routes.cpp', 'metrics/status.cpp',
-  'plan.cpp', 'plan_text.cpp', 'runtime/eal.cpp', 'runtime/host.cpp', 'runtime/lcore.cpp',
+  'plan/plan.cpp', 'plan/plan_text.cpp', 'runtime/eal.cpp', 'runtime/host.cpp', 'runtime/lcore.cpp',
   'runtime/pipeline.cpp', 'runtime/pool.cpp', 'runtime/pool_handler.cpp', 'runtime/quick_start.cpp',
   'runtime/snapshot.cpp',
 )

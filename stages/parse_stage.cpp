@@ -2,8 +2,8 @@
 
 namespace ringpipe {
 
-ParseStage::ParseStage(Taps& taps, Link& input, const Setting& setting)
-    : Stage(taps),
+ParseStage::ParseStage(CapturePoints& captures, PacketRing& input, const Setting& setting)
+    : Stage(captures),
       input_(input),
       setting_(setting),
       burst_limit_(std::min(burst_size, input.capacity())),
@@ -63,7 +63,7 @@ ParseStage::Found ParseStage::parse_headers() {
       tally += headers->content == Content::tcp ? 1 : 1 << 8 * static_cast<unsigned>(Content::udp);
       continue;
     }
-    flattener_.parse_rest(packets[i], *headers);
+    linearizer_.parse_rest(packets[i], *headers);
     tally += std::uint64_t{1} << 8 * static_cast<unsigned>(headers->content);
     fragments = fragments || headers->fragment_count != 0;
   }
@@ -89,7 +89,7 @@ void ParseStage::abandon() {
   router_.abandon();
   burst_.size = 0;
   fragments_.release(burst_, never);
-  ledger_.drop(Packets{burst_.packets}.first(burst_.size), DropReason::shutdown);
+  ledger_.drop(Packets{burst_.packets}.first(burst_.size), DropReason{"shutdown"});
   input_.abandon(ledger_);
 }
 

@@ -3,10 +3,10 @@
 
 #include <memory>
 
-#include "stages/inlet.hpp"
 #include "stages/packet/fragment_table.hpp"
+#include "stages/rings/ring_reader.hpp"
+#include "stages/rings/stage.hpp"
 #include "stages/rules/router.hpp"
-#include "stages/stage.hpp"
 
 namespace ringpipe {
 
@@ -21,10 +21,10 @@ class ParseStage final : public Stage {
     const std::atomic<config::PortSet>& links_down;
   };
 
-  ParseStage(Taps& taps, Link& input, const Setting& setting);
+  ParseStage(CapturePoints& captures, PacketRing& input, const Setting& setting);
 
-  void add_outlet(config::PortId port, Outlet outlet) {
-    router_.add_outlet(port, std::move(outlet));
+  void add_writer(config::PortId port, RingWriter writer) {
+    router_.add_writer(port, std::move(writer));
   }
   // Takes effect from the next burst. Returns the table that it replaces.
   std::shared_ptr<const RuleTable> swap_rules(std::shared_ptr<const RuleTable> rules);
@@ -45,14 +45,14 @@ class ParseStage final : public Stage {
   Found parse_headers();
   void release_overdue_fragments();
 
-  Inlet input_;
+  RingReader input_;
   Setting setting_;
   std::size_t burst_limit_;
   std::shared_ptr<const RuleTable> rules_;
   Router router_;
   FragmentTable fragments_;
   Time idle_since_ = 0;
-  Flattener flattener_;
+  Linearizer linearizer_;
   std::array<Counter, content_names.size()> parsed_;
   Burst burst_;
 };

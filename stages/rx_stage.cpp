@@ -13,8 +13,10 @@ constexpr unsigned bursts_per_latency_sample = 16;
 
 }  // namespace
 
-RxStage::RxStage(Taps& taps, std::size_t ring_size)
-    : Stage(taps), taps_(taps), burst_(std::clamp(ring_size, least_burst, burst_size)) {}
+RxStage::RxStage(CapturePoints& captures, std::size_t ring_size)
+    : Stage(captures),
+      captures_(captures),
+      burst_(std::clamp(ring_size, least_burst, burst_size)) {}
 
 void RxStage::add_source(std::unique_ptr<Source> source) {
   for (const auto& earlier : sources_) {
@@ -37,7 +39,7 @@ std::size_t RxStage::poll() {
     moved = receive(source);
   }
   if (!live && !blocked_ && moved == 0) {
-    for (Outlet& outlet : outlets_) outlet.close();
+    for (RingWriter& writer : writers_) writer.close();
     finished_ = true;
   }
   return moved;
@@ -51,8 +53,8 @@ std::size_t RxStage::receive(Source& source) {
     packets.front()->ol_flags |= is_timed;
     meta(packets.front()).received_at = rte_rdtsc();
   }
-  taps_.received(packets);
-  outlets_.size() == 1 ? outlets_.front().add(packets) : spread(packets);
+  captures_.received(packets);
+  writers_.size() == 1 ? writers_.front().add(packets) : spread(packets);
   flush(source.may_have_chained());
   return packets.size();
 }
@@ -60,19 +62,19 @@ std::size_t RxStage::receive(Source& source) {
 void RxStage::spread(Packets packets) {
   for (const Packet* packet : packets) __builtin_prefetch(data(packet));
   for (Packet* const packet : packets) {
-    flattener_.parse(packet, headers_);
+    linearizer_.parse(packet, headers_);
     // Rotated, or each parse stage would see a band of what `balance` hashes by addresses.
     const std::uint64_t hash = std::rotl(hash_addresses(headers_.outer), 32);
-    outlets_[scale_hash(hash, outlets_.size())].add(packet);
+    writers_[scale_hash(hash, writers_.size())].add(packet);
   }
 }
 
 std::size_t RxStage::flush(bool may_chain) {
   std::size_t moved = 0;
   blocked_ = false;
-  for (Outlet& outlet : outlets_) {
-    if (!outlet.empty()) moved += outlet.flush(ledger_, may_chain);
-    blocked_ = blocked_ || !outlet.empty();
+  for (RingWriter& writer : writers_) {
+    if (!writer.empty()) moved += writer.flush(ledger_, may_chain);
+    blocked_ = blocked_ || !writer.empty();
   }
   return moved;
 }
@@ -86,7 +88,7 @@ void RxStage::prepare(Wait& wait) {
 }
 
 void RxStage::abandon() {
-  for (Outlet& outlet : outlets_) outlet.abandon(ledger_);
+  for (RingWriter& writer : writers_) writer.abandon(ledger_);
 }
 
 }  // namespace ringpipe

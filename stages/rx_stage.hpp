@@ -1,19 +1,19 @@
 // Takes bursts from sources, and hands each packet to a parse stage.
 #pragma once
 
-#include "stages/link.hpp"
 #include "stages/ports/port.hpp"
-#include "stages/stage.hpp"
+#include "stages/rings/ring_writer.hpp"
+#include "stages/rings/stage.hpp"
 
 namespace ringpipe {
 
 class RxStage final : public Stage {
  public:
-  RxStage(Taps& taps, std::size_t ring_size);
+  RxStage(CapturePoints& captures, std::size_t ring_size);
 
   void add_source(std::unique_ptr<Source> source);
   // With several, packets are spread by their outer address pair.
-  void add_outlet(Outlet outlet) { outlets_.push_back(std::move(outlet)); }
+  void add_writer(RingWriter writer) { writers_.push_back(std::move(writer)); }
 
   std::size_t poll() override;
   void prepare(Wait& wait) override;
@@ -26,15 +26,15 @@ class RxStage final : public Stage {
   void spread(Packets packets);
   std::size_t flush(bool may_chain = true);
 
-  Taps& taps_;
+  CapturePoints& captures_;
   std::size_t burst_;
   std::vector<std::unique_ptr<Source>> sources_;
-  std::vector<Outlet> outlets_;
+  std::vector<RingWriter> writers_;
   std::size_t turn_ = 0;
   unsigned bursts_ = 0;
   bool blocked_ = false;
   bool draining_ = false;
-  Flattener flattener_;
+  Linearizer linearizer_;
   Headers headers_;
 };
 

@@ -3,10 +3,10 @@
 
 #include <deque>
 
-#include "stages/inlet.hpp"
-#include "stages/latency.hpp"
+#include "stages/base/latency.hpp"
 #include "stages/ports/port.hpp"
-#include "stages/stage.hpp"
+#include "stages/rings/ring_reader.hpp"
+#include "stages/rings/stage.hpp"
 
 namespace ringpipe {
 
@@ -21,9 +21,10 @@ class TxStage final : public Stage {
     const std::atomic<config::PortSet>& links_down;
   };
 
-  TxStage(Taps& taps, const Setting& setting) : Stage(taps), taps_(taps), setting_(setting) {}
+  TxStage(CapturePoints& captures, const Setting& setting)
+      : Stage(captures), captures_(captures), setting_(setting) {}
 
-  void add_lane(config::PortId port, Link& link, std::unique_ptr<Sink> sink);
+  void add_tx_queue(config::PortId port, PacketRing& ring, std::unique_ptr<Sink> sink);
 
   std::size_t poll() override;
   void prepare(Wait& wait) override;
@@ -34,9 +35,9 @@ class TxStage final : public Stage {
   [[nodiscard]] const LatencyHistogram& latency() const { return latency_; }
 
  private:
-  struct Lane {
+  struct TxQueue {
     config::PortId port;
-    Inlet input;
+    RingReader input;
     std::unique_ptr<Sink> sink;
     Finish finish;
     std::array<Packet*, burst_size> room{};
@@ -45,13 +46,13 @@ class TxStage final : public Stage {
     bool done = false;
   };
 
-  std::size_t serve(Lane& lane);
-  std::size_t send(Lane& lane);
-  std::size_t lose_to_down_link(Lane& lane);
+  std::size_t serve(TxQueue& tx_queue);
+  std::size_t send(TxQueue& tx_queue);
+  std::size_t lose_to_down_link(TxQueue& tx_queue);
 
-  Taps& taps_;
+  CapturePoints& captures_;
   Setting setting_;
-  std::vector<std::unique_ptr<Lane>> lanes_;
+  std::vector<std::unique_ptr<TxQueue>> tx_queues_;
   bool has_backlog_ = false;
   LatencyHistogram latency_;
 };

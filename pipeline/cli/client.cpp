@@ -10,8 +10,8 @@
 #include "pipeline/control/unix_socket.hpp"
 #include "pipeline/metrics/http_server.hpp"
 #include "pipeline/metrics/status.hpp"
-#include "stages/capture/output_file.hpp"
-#include "stages/log.hpp"
+#include "stages/base/log.hpp"
+#include "stages/pcap/output_file.hpp"
 
 namespace ringpipe::cli {
 namespace {
@@ -35,7 +35,7 @@ std::string read_line(const Descriptor& socket) {
 // Passes on whole blocks only, so that the file is valid whenever it ends.
 class CaptureCopier {
  public:
-  explicit CaptureCopier(capture::OutputFile& file) : file_(file) {}
+  explicit CaptureCopier(pcap::OutputFile& file) : file_(file) {}
 
   void add(Bytes bytes) {
     pending_.insert(pending_.end(), bytes.begin(), bytes.end());
@@ -45,9 +45,9 @@ class CaptureCopier {
       if (size < 12) throw std::runtime_error("the daemon sent a damaged block");
       if (pending_.size() - whole < size) break;
       const auto type = load<std::uint32_t>(&pending_[whole]);
-      packets += type == capture::block::packet ? 1 : 0;
-      if (type == capture::block::statistics)
-        missed = load<std::uint64_t>(&pending_[whole + capture::missed_offset]);
+      packets += type == pcap::block::packet ? 1 : 0;
+      if (type == pcap::block::statistics)
+        missed = load<std::uint64_t>(&pending_[whole + pcap::missed_offset]);
       whole += size;
     }
     for (Bytes rest = Bytes{pending_}.first(whole); !rest.empty() && !reader_left;) {
@@ -64,7 +64,7 @@ class CaptureCopier {
   bool reader_left = false;
 
  private:
-  capture::OutputFile& file_;
+  pcap::OutputFile& file_;
   std::vector<std::uint8_t> pending_;
 };
 
@@ -109,7 +109,7 @@ int reload(const Options& options) {
 }
 
 int capture(const Options& options) {
-  capture::OutputFile file{options.write, {}, false};
+  pcap::OutputFile file{options.write, {}, false};
   const Answer answer = ask(options.socket, {{"command", "capture"},
                                              {"at", options.at},
                                              {"port", options.port},

@@ -3,7 +3,7 @@
 
 #include <nlohmann/json.hpp>
 
-#include "stages/descriptor.hpp"
+#include "stages/base/descriptor.hpp"
 
 namespace ringpipe::cli {
 

@@ -9,9 +9,9 @@
 #include "pipeline/runtime/eal.hpp"
 #include "pipeline/runtime/host.hpp"
 #include "pipeline/runtime/pool.hpp"
-#include "stages/capture/input_file.hpp"
-#include "stages/log.hpp"
+#include "stages/base/log.hpp"
 #include "stages/packet/fragment_table.hpp"
+#include "stages/pcap/input_file.hpp"
 #include "stages/registry.hpp"
 #include "stages/rules/router.hpp"
 
@@ -27,25 +27,25 @@ class Explainer {
   Explainer(const config::Config& config, config::PortId input, bool json)
       : config_(config), input_(input), json_(json), rules_(config, 1, state_) {
     for (std::size_t id = 0; id < config.ports.size(); ++id) {
-      router_.add_outlet(id,
-                         {links_.emplace_back(ring_size, false), config::WhenFull::drop, waker_});
+      router_.add_writer(id,
+                         {rings_.emplace_back(ring_size, false), config::WhenFull::drop, waker_});
     }
     router_.make_room_for(rules_);
   }
 
-  void add(const capture::Record& record) {
+  void add(const pcap::Record& record) {
     Packet* const packet = make_packet(pool_.get(), record.front, record.rest);
     if (packet == nullptr) throw std::runtime_error("out of packet buffers");
     stamp(packet, input_, record.time);
     set_wire_length(packet, packet->pkt_len + record.cut);
     Explanation explanation{++count_, wire_length(packet), packet->pkt_len};
-    parse_deep(flattener_.view(packet), explanation.length, explanation.headers,
+    parse_deep(linearizer_.view(packet), explanation.length, explanation.headers,
                &explanation.trace);
     waiting_.emplace(packet, std::move(explanation));
 
     burst_.size = 1;
     burst_.packets[0] = packet;
-    flattener_.parse(packet, burst_.headers[0]);
+    linearizer_.parse(packet, burst_.headers[0]);
     fragments_.complete(burst_, true);
     route_burst();
     if (unprinted_.size() > most_unprinted) flush();
@@ -74,20 +74,20 @@ class Explainer {
   }
 
   void route(Explanation& explanation) {
-    rules_.classify(single_, scratch_, hits_);
-    for (const Rule* const rule : std::span{hits_.rules}.first(hits_.size)) {
-      if (rule->fate != Rule::Fate::no_rule) explanation.rules.emplace_back(rule->name);
+    rules_.classify(single_, scratch_, matches_);
+    for (const Rule* const rule : std::span{matches_.rules}.first(matches_.size)) {
+      if (rule->verdict != Rule::Verdict::no_rule) explanation.rules.emplace_back(rule->name);
     }
     router_.route(rules_, single_);
     router_.flush();
-    for (std::size_t id = 0; id < links_.size(); ++id) {
-      for (Packet* sent = nullptr; links_[id].pop({&sent, 1}, reader_) != 0; free_packet(sent)) {
+    for (std::size_t id = 0; id < rings_.size(); ++id) {
+      for (Packet* sent = nullptr; rings_[id].pop({&sent, 1}, reader_) != 0; free_packet(sent)) {
         explanation.outputs.emplace_back(config_.ports[id].name);
       }
     }
     for (std::size_t reason = 0; reason < dropped_.size(); ++reason) {
       for (; dropped_[reason] < ledger_.dropped(reason); ++dropped_[reason])
-        explanation.dropped.push_back(drop_reason_names[reason]);
+        explanation.dropped.push_back(drop_reasons[reason].name);
     }
   }
 
@@ -97,23 +97,23 @@ class Explainer {
   Pool pool_{buffers, false};
   SharedState state_;
   RuleTable rules_;
-  Taps taps_;
-  Ledger ledger_{taps_};
+  CapturePoints captures_;
+  Ledger ledger_{captures_};
   Waker waker_;
   std::atomic<config::PortSet> links_down_{0};
-  std::deque<Link> links_;
-  Link::Reader reader_;
+  std::deque<PacketRing> rings_;
+  PacketRing::Reader reader_;
   Router router_{ledger_, 0, links_down_};
   FragmentTable fragments_;
-  Flattener flattener_;
+  Linearizer linearizer_;
   RuleTable::Scratch scratch_;
-  Hits hits_ = [this] {
-    Hits room;
-    room.reserve(rules_.most_hits());
+  RuleMatches matches_ = [this] {
+    RuleMatches room;
+    room.reserve(rules_.most_matches());
     return room;
   }();
   Burst burst_, single_;
-  std::array<std::uint64_t, drop_reason_names.size()> dropped_{};
+  std::array<std::uint64_t, drop_reasons.size()> dropped_{};
   std::map<Packet*, Explanation> waiting_;
   std::map<std::uint64_t, std::string> unprinted_;
   std::uint64_t count_ = 0, printed_ = 0;
@@ -140,9 +140,9 @@ config::PortId input_port(const config::Config& config, const Options& options) 
   return chosen.value_or(0);
 }
 
-void read_all(capture::InputFile& file, Explainer& explainer) {
-  using Status = capture::Reader::Status;
-  capture::Record record;
+void read_all(pcap::InputFile& file, Explainer& explainer) {
+  using Status = pcap::Reader::Status;
+  pcap::Record record;
   for (Status status{}; (status = file.next(record)) != Status::ended;) {
     if (status == Status::packet) {
       explainer.add(record);
@@ -162,7 +162,7 @@ int explain(const Options& options) {
   const config::PortId input = input_port(config, options);
   for (config::Port& port : config.ports)
     port.is_file = port.is_file || port.is_read;  // so time is the packets'
-  capture::InputFile file{options.capture};
+  pcap::InputFile file{options.capture};
 
   const Eal eal{{}, Plan{.control_cpus = host::allowed_cpus()}};
   const auto explainer = std::make_unique<Explainer>(config, input, options.json);

@@ -4,13 +4,13 @@
 
 #include "pipeline/cli/commands.hpp"
 #include "pipeline/control/supervisor.hpp"
-#include "pipeline/file_conflicts.hpp"
 #include "pipeline/metrics/routes.hpp"
 #include "pipeline/metrics/status.hpp"
+#include "pipeline/plan/file_conflicts.hpp"
 #include "pipeline/runtime/eal.hpp"
 #include "pipeline/runtime/host.hpp"
 #include "pipeline/runtime/pipeline.hpp"
-#include "stages/log.hpp"
+#include "stages/base/log.hpp"
 #include "stages/registry.hpp"
 
 namespace ringpipe::cli {

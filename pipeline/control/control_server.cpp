@@ -26,29 +26,32 @@ std::string refusal(const std::string& message, int exit_status) {
   return line_of({{"error", message}, {"exit_status", exit_status}});
 }
 
-TapRequest tap_request(const Json& request, const config::Config& config) {
-  TapRequest tap;
+CaptureRequest capture_request(const Json& request, const config::Config& config) {
+  CaptureRequest wanted;
   const std::string point = request.value("at", "rx");
   if (point != "rx" && point != "tx" && point != "drop")
     throw config::Error("a capture is at rx, tx or drop");
-  tap.point = point == "rx" ? TapPoint::rx : (point == "tx" ? TapPoint::tx : TapPoint::drop);
+  wanted.point =
+      point == "rx" ? CapturePoint::rx : (point == "tx" ? CapturePoint::tx : CapturePoint::drop);
   const std::string port = request.value("port", "");
   for (const config::Port& known : config.ports) {
-    if (port.empty() || known.name == port) tap.ports |= config::port_bit(tap.port_names.size());
-    tap.port_names.push_back(known.name);
+    if (port.empty() || known.name == port)
+      wanted.ports |= config::port_bit(wanted.port_names.size());
+    wanted.port_names.push_back(known.name);
   }
-  if (tap.ports == 0) {
-    throw config::Error("unknown port " + config::quote(port) +
-                        config::suggestion(port, {tap.port_names.begin(), tap.port_names.end()}));
+  if (wanted.ports == 0) {
+    throw config::Error(
+        "unknown port " + config::quote(port) +
+        config::suggestion(port, {wanted.port_names.begin(), wanted.port_names.end()}));
   }
   const std::string filter = request.value("filter", "");
   try {
     if (filter.size() > config::limits::filter_bytes) throw std::invalid_argument("it is too long");
-    if (!filter.empty()) tap.filter = std::make_shared<Filter>(filter);
+    if (!filter.empty()) wanted.filter = std::make_shared<Filter>(filter);
   } catch (const std::invalid_argument& error) {
     throw config::Error("bad filter " + config::quote(filter) + ": " + error.what());
   }
-  return tap;
+  return wanted;
 }
 
 }  // namespace
@@ -57,7 +60,7 @@ void ControlServer::add_descriptors(std::vector<pollfd>& descriptors) const {
   descriptors.push_back({listener_.descriptor(), POLLIN, 0});
   for (const Client& client : clients_) {
     const int events =
-        (!client.answered || client.tapping ? POLLIN : 0) | (client.reply.empty() ? 0 : POLLOUT);
+        (!client.answered || client.capturing ? POLLIN : 0) | (client.reply.empty() ? 0 : POLLOUT);
     descriptors.push_back({client.socket.get(), static_cast<short>(events), 0});
   }
 }
@@ -83,7 +86,7 @@ void ControlServer::serve() {
   }
   for (auto client = clients_.begin(); client != clients_.end();) {
     const bool stays = serve(*client);
-    if (!stays) stop_tapping(*client);
+    if (!stays) stop_capturing(*client);
     client = stays ? std::next(client) : clients_.erase(client);
   }
 }
@@ -91,8 +94,8 @@ void ControlServer::serve() {
 // False when the client is done with.
 bool ControlServer::serve(Client& client) {
   if (!client.answered && !read_request(client)) return false;
-  if (char byte = 0; client.tapping && recv(client.socket.get(), &byte, 1, 0) >= 0)
-    stop_tapping(client);
+  if (char byte = 0; client.capturing && recv(client.socket.get(), &byte, 1, 0) >= 0)
+    stop_capturing(client);
   // Bounded, so that a busy capture leaves time for everything else.
   for (int round = 0; round < 4; ++round) {
     if (client.capture && client.reply.empty()) feed_capture(client);
@@ -145,39 +148,39 @@ std::string ControlServer::answer(Client& client) {
                                       [](const Client& other) { return other.capture != nullptr; });
   if (captures == most_captures)
     throw std::runtime_error("8 captures are running, which is the limit");
-  client.capture = std::make_unique<LiveCapture>(tap_request(request, pipeline_.config()),
+  client.capture = std::make_unique<LiveCapture>(capture_request(request, pipeline_.config()),
                                                  pipeline_.plan().lcores.size(),
                                                  request.value("count", std::uint64_t{0}));
-  client.tapping = true;
-  publish_taps();
+  client.capturing = true;
+  publish_captures();
   return "{}\n" + client.capture->header();
 }
 
 void ControlServer::feed_capture(Client& client) {
   client.reply = client.capture->take();
-  if (client.capture->is_complete()) stop_tapping(client);
-  if (client.tapping || (!client.reply.empty() && !client.capture->is_complete())) return;
+  if (client.capture->is_complete()) stop_capturing(client);
+  if (client.capturing || (!client.reply.empty() && !client.capture->is_complete())) return;
   client.reply += client.capture->trailer();
   client.capture.reset();
 }
 
-void ControlServer::stop_tapping(Client& client) {
-  if (std::exchange(client.tapping, false)) publish_taps();
+void ControlServer::stop_capturing(Client& client) {
+  if (std::exchange(client.capturing, false)) publish_captures();
 }
 
-void ControlServer::publish_taps() {
-  std::vector<Taps::Feeds> feeds(pipeline_.plan().lcores.size());
+void ControlServer::publish_captures() {
+  std::vector<CapturePoints::Feeds> feeds(pipeline_.plan().lcores.size());
   for (const Client& client : clients_) {
-    for (std::size_t lcore = 0; client.tapping && lcore < feeds.size(); ++lcore) {
+    for (std::size_t lcore = 0; client.capturing && lcore < feeds.size(); ++lcore) {
       feeds[lcore].push_back(client.capture->feeds()[lcore]);
     }
   }
-  pipeline_.replace_taps(feeds);
+  pipeline_.replace_captures(feeds);
 }
 
 void ControlServer::finish() {
   clients_.remove_if([](const Client& client) { return !client.answered; });
-  for (Client& client : clients_) stop_tapping(client);
+  for (Client& client : clients_) stop_capturing(client);
   for (const Time deadline = steady_time() + second; !clients_.empty() && steady_time() < deadline;
        usleep(500)) {
     clients_.remove_if([this](Client& client) { return !serve(client); });

@@ -41,15 +41,15 @@ class ControlServer {
     std::size_t sent = 0;
     bool answered = false;
     std::unique_ptr<LiveCapture> capture{};
-    bool tapping = false;  // its feeds are on the lcores
+    bool capturing = false;  // its feeds are on the lcores
   };
 
   bool serve(Client& client);
   bool read_request(Client& client);
   std::string answer(Client& client);
   void feed_capture(Client& client);
-  void stop_tapping(Client& client);
-  void publish_taps();
+  void stop_capturing(Client& client);
+  void publish_captures();
 
   const UnixListener& listener_;
   Pipeline& pipeline_;

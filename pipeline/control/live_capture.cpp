@@ -1,24 +1,24 @@
 #include "pipeline/control/live_capture.hpp"
 
-#include "stages/capture/format.hpp"
+#include "stages/pcap/format.hpp"
 
 namespace ringpipe {
 
-LiveCapture::LiveCapture(const TapRequest& request, std::size_t lcores, std::uint64_t count)
+LiveCapture::LiveCapture(const CaptureRequest& request, std::size_t lcores, std::uint64_t count)
     : remaining_(count == 0 ? ~std::uint64_t{0} : count) {
-  for (std::size_t i = 0; i < lcores; ++i) feeds_.push_back(std::make_shared<TapFeed>(request));
+  for (std::size_t i = 0; i < lcores; ++i) feeds_.push_back(std::make_shared<CaptureFeed>(request));
 }
 
 std::string LiveCapture::header() const {
   const std::vector<std::string>& names = feeds_.front()->request.port_names;
-  const auto bytes = capture::file_header(capture::Format::pcapng, {names.begin(), names.end()});
+  const auto bytes = pcap::file_header(pcap::Format::pcapng, {names.begin(), names.end()});
   return {bytes.begin(), bytes.end()};
 }
 
 std::string LiveCapture::take() {
   std::string blocks;
   for (std::size_t asked = 0; asked < feeds_.size() && blocks.empty(); ++asked) {
-    TapFeed& feed = *feeds_[turn_++ % feeds_.size()];
+    CaptureFeed& feed = *feeds_[turn_++ % feeds_.size()];
     // An lcore publishes whole blocks, so the size ends at the end of one.
     blocks.resize(feed.blocks.size());
     blocks.resize(
@@ -34,7 +34,7 @@ std::string LiveCapture::take() {
 std::string LiveCapture::trailer() const {
   std::uint64_t missed = 0;
   for (const auto& feed : feeds_) missed += feed->missed.get();
-  const auto bytes = capture::statistics_block(missed);
+  const auto bytes = pcap::statistics_block(missed);
   return {bytes.begin(), bytes.end()};
 }
 

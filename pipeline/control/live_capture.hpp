@@ -3,16 +3,16 @@
 
 #include <string>
 
-#include "stages/capture/taps.hpp"
+#include "stages/rings/capture_points.hpp"
 
 namespace ringpipe {
 
 class LiveCapture {
  public:
   // A `count` of 0 is no limit.
-  LiveCapture(const TapRequest& request, std::size_t lcores, std::uint64_t count);
+  LiveCapture(const CaptureRequest& request, std::size_t lcores, std::uint64_t count);
 
-  [[nodiscard]] const Taps::Feeds& feeds() const { return feeds_; }
+  [[nodiscard]] const CapturePoints::Feeds& feeds() const { return feeds_; }
   [[nodiscard]] std::string header() const;
   // The packets that one lcore has ready, as whole blocks; empty if no lcore has any.
   std::string take();
@@ -21,7 +21,7 @@ class LiveCapture {
   [[nodiscard]] std::string trailer() const;
 
  private:
-  Taps::Feeds feeds_;
+  CapturePoints::Feeds feeds_;
   std::size_t turn_ = 0;
   std::uint64_t remaining_;
 };

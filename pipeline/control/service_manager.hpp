@@ -8,8 +8,8 @@
 #include <sys/un.h>
 
 #include "config/text.hpp"
-#include "stages/clock.hpp"
-#include "stages/descriptor.hpp"
+#include "stages/base/clock.hpp"
+#include "stages/base/descriptor.hpp"
 
 namespace ringpipe {
 

@@ -6,7 +6,7 @@
 
 #include <sys/signalfd.h>
 
-#include "stages/descriptor.hpp"
+#include "stages/base/descriptor.hpp"
 
 namespace ringpipe {
 

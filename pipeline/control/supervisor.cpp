@@ -3,7 +3,7 @@
 #include "pipeline/control/reload.hpp"
 #include "pipeline/metrics/status.hpp"
 #include "pipeline/runtime/pipeline.hpp"
-#include "stages/log.hpp"
+#include "stages/base/log.hpp"
 #include "stages/registry.hpp"
 
 namespace ringpipe {

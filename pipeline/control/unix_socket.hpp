@@ -3,7 +3,7 @@
 
 #include <string>
 
-#include "stages/descriptor.hpp"
+#include "stages/base/descriptor.hpp"
 
 namespace ringpipe {
 

@@ -5,7 +5,7 @@
 #include <string>
 
 #include "config/model.hpp"
-#include "stages/descriptor.hpp"
+#include "stages/base/descriptor.hpp"
 
 struct MHD_Daemon;
 

@@ -89,10 +89,10 @@ class SnapshotCollectable final : public prometheus::Collectable {
   void add_packets(Families& out) const {
     out.begin("dropped_packets_total", "Packets dropped.");
     for (std::size_t stage = 0; stage < Snapshot::stage_names.size(); ++stage) {
-      for (std::size_t reason = 0; reason < drop_reason_names.size(); ++reason) {
+      for (std::size_t reason = 0; reason < drop_reasons.size(); ++reason) {
         out.sample(now_.dropped[stage][reason],
                    {{"stage", std::string{Snapshot::stage_names[stage]}},
-                    {"reason", std::string{drop_reason_names[reason]}}});
+                    {"reason", std::string{drop_reasons[reason].name}}});
       }
     }
     out.each("rule_packets_total", "Packets that matched the rule.", now_.rules,

@@ -18,8 +18,9 @@ std::string status_json(const Snapshot& snapshot) {
               {"buffers_capacity", snapshot.buffers_capacity},
               {"dropped", Json::object()},
               {"dropped_by_stage", Json::object()}};
-  for (std::size_t reason = 0; reason < drop_reason_names.size(); ++reason) {
-    const std::string name{drop_reason_names[reason]};
+  for (std::size_t reason = 0; reason < drop_reasons.size(); ++reason) {
+    const std::string name{drop_reasons[reason].name};
+    if (drop_reasons[reason].on_purpose()) status["reasons_on_purpose"].push_back(name);
     if (snapshot.dropped_for(reason) != 0) status["dropped"][name] = snapshot.dropped_for(reason);
     for (std::size_t stage = 0; stage < Snapshot::stage_names.size(); ++stage) {
       if (snapshot.dropped[stage][reason] == 0) continue;
@@ -88,8 +89,8 @@ std::string summary_text(const Snapshot& snapshot) {
     note(missed, port.name, port.missed);
     all_missed += port.missed;
   }
-  for (std::size_t reason = 0; reason < drop_reason_names.size(); ++reason) {
-    note(dropped, drop_reason_names[reason], snapshot.dropped_for(reason));
+  for (std::size_t reason = 0; reason < drop_reasons.size(); ++reason) {
+    note(dropped, drop_reasons[reason].name, snapshot.dropped_for(reason));
     all_dropped += snapshot.dropped_for(reason);
   }
   const auto line = [](std::string_view label, std::uint64_t count,

@@ -9,10 +9,10 @@
 #include <rte_mbuf_dyn.h>
 
 #include "config/text.hpp"
+#include "pipeline/plan/pool_size.hpp"
 #include "pipeline/runtime/host.hpp"
-#include "pipeline/runtime/pool.hpp"
 #include "pipeline/runtime/quick_start.hpp"
-#include "stages/log.hpp"
+#include "stages/base/log.hpp"
 #include "stages/packet/packet.hpp"
 
 namespace ringpipe {
@@ -50,14 +50,14 @@ void check_host(const config::Config& config, const Plan& plan) {
   }
   for (const config::Port& port : config.ports) {
     if (port.needs_dma && !user_gave(config, {"--no-huge"})) {
-      host::require_huge_pages(port, Pool::bytes_for(plan.buffers) + for_devices_and_rules);
+      host::require_huge_pages(port, pool_bytes(plan.buffers) + for_devices_and_rules);
     }
   }
 }
 
 // So that no driver takes the same bits.
 void reserve_flags() {
-  for (const std::uint64_t flag : {is_cut, has_offload, is_timed}) {
+  for (const std::uint64_t flag : {is_truncated, has_offload, is_timed}) {
     rte_mbuf_dynflag name{};
     fmt::format("ringpipe_{}", std::countr_zero(flag)).copy(name.name, sizeof name.name - 1);
     if (rte_mbuf_dynflag_register_bitnum(&name, std::countr_zero(flag)) < 0) {

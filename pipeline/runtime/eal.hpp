@@ -1,7 +1,7 @@
 // DPDK's environment. It starts once a process, and must outlive every DPDK object.
 #pragma once
 
-#include "pipeline/plan.hpp"
+#include "pipeline/plan/plan.hpp"
 
 namespace ringpipe {
 

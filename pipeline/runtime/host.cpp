@@ -10,7 +10,7 @@
 #include <fmt/core.h>
 
 #include "config/loader.hpp"
-#include "stages/descriptor.hpp"
+#include "stages/base/descriptor.hpp"
 
 namespace ringpipe::host {
 namespace {

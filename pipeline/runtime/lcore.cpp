@@ -21,8 +21,8 @@ constexpr int most_repeats = 16;
 
 }  // namespace
 
-void Lcore::send(Order order) {
-  inbox_.push(std::move(order));
+void Lcore::send(Command command) {
+  inbox_.push(std::move(command));
   has_mail_ = true;
   waker.wake();
 }
@@ -71,13 +71,13 @@ std::size_t Lcore::poll_stages() {
 
 void Lcore::obey_orders() {
   has_mail_.exchange(false);
-  while (std::optional<Order> order = inbox_.try_pop()) {
+  while (std::optional<Command> command = inbox_.try_pop()) {
     orders_.add(1);
-    if (auto* const rules = std::get_if<message::SwapRules>(&*order)) {
+    if (auto* const rules = std::get_if<message::SwapRules>(&*command)) {
       reports_.send(message::SwapRules{parse->swap_rules(std::move(rules->table))});
-    } else if (auto* const feeds = std::get_if<message::SwapTaps>(&*order)) {
-      reports_.send(message::SwapTaps{taps.swap_feeds(std::move(feeds->feeds))});
-    } else if (std::holds_alternative<message::Stop>(*order)) {
+    } else if (auto* const feeds = std::get_if<message::SwapCaptures>(&*command)) {
+      reports_.send(message::SwapCaptures{captures.swap_feeds(std::move(feeds->feeds))});
+    } else if (std::holds_alternative<message::Stop>(*command)) {
       stopped_ = true;
     } else if (rx) {
       rx->drain();

@@ -21,12 +21,12 @@ class Lcore {
 
   // The rest is for other threads.
   [[nodiscard]] std::array<Stage*, 3> stages() const { return {rx.get(), parse.get(), tx.get()}; }
-  void send(Order order);
+  void send(Command command);
   [[nodiscard]] std::uint64_t busy_cycles() const { return busy_cycles_.get(); }
   [[nodiscard]] std::uint64_t last_poll() const { return last_poll_.get(); }
   [[nodiscard]] std::uint64_t orders_obeyed() const { return orders_.get(); }
 
-  Taps taps;
+  CapturePoints captures;
   Waker waker;
   std::unique_ptr<RxStage> rx;
   std::unique_ptr<ParseStage> parse;
@@ -42,7 +42,7 @@ class Lcore {
   Reports& reports_;
   bool sleeps_;
   bool shares_cpu_;
-  lfq::MsQueue<Order> inbox_;
+  lfq::MsQueue<Command> inbox_;
   std::atomic<bool> has_mail_{false};  // cheaper to poll than the queue
   Time next_yield_ = 0;
   bool stopped_ = false;

@@ -6,8 +6,8 @@
 
 #include <lfq/ms_queue.hpp>
 
-#include "stages/capture/taps.hpp"
-#include "stages/waker.hpp"
+#include "stages/base/waker.hpp"
+#include "stages/rings/capture_points.hpp"
 
 namespace ringpipe {
 
@@ -21,16 +21,17 @@ struct Stop {};
 struct SwapRules {
   std::shared_ptr<const RuleTable> table;
 };
-struct SwapTaps {
-  Taps::Feeds feeds;
+struct SwapCaptures {
+  CapturePoints::Feeds feeds;
 };
 struct InputsEnded {};
 struct Finished {};
 }  // namespace message
 
-using Order = std::variant<message::Drain, message::Stop, message::SwapRules, message::SwapTaps>;
-using Report =
-    std::variant<message::SwapRules, message::SwapTaps, message::InputsEnded, message::Finished>;
+using Command =
+    std::variant<message::Drain, message::Stop, message::SwapRules, message::SwapCaptures>;
+using Report = std::variant<message::SwapRules, message::SwapCaptures, message::InputsEnded,
+                            message::Finished>;
 
 // From every lcore to the control thread, whose poll the descriptor ends.
 class Reports {

@@ -6,8 +6,7 @@
 #include <rte_launch.h>
 
 #include "pipeline/runtime/eal.hpp"
-#include "stages/log.hpp"
-#include "stages/registry.hpp"
+#include "stages/base/log.hpp"
 
 namespace ringpipe {
 namespace {
@@ -28,9 +27,9 @@ Pipeline::Pipeline(const config::Config& config, const Plan& plan)
   for (const Plan::Lcore& lcore : plan.lcores)
     lcores_.emplace_back(reports_, config.idle, lcore.shares_cpu);
   for (const Plan::Ring& ring : plan.rings) {
-    Link& link = links_.emplace_back(config.ring_size, ring.shared());
+    PacketRing& built = rings_.emplace_back(config.ring_size, ring.shared());
     for (const std::size_t reader : ring.readers) {
-      if (config.idle == config::Idle::sleep) link.wake_on_push(lcores_[reader].waker);
+      if (config.idle == config::Idle::sleep) built.wake_on_push(lcores_[reader].waker);
     }
   }
   for (std::size_t i = 0, parse_index = 0; i < lcores_.size(); ++i) {
@@ -59,11 +58,11 @@ void Pipeline::add_stages(const Plan::Lcore& planned, Lcore& lcore, std::size_t 
   const bool offloads = std::any_of(ports_.begin(), ports_.end(),
                                     [](const auto& port) { return port->delivers_offloads(); });
   if (!planned.inputs.empty()) {
-    lcore.rx = std::make_unique<RxStage>(lcore.taps, config_.ring_size);
+    lcore.rx = std::make_unique<RxStage>(lcore.captures, config_.ring_size);
     for (const Plan::Queue& queue : planned.inputs)
       lcore.rx->add_source(ports_[queue.port]->source(queue.index));
     for (const std::size_t ring : planned.rx_rings)
-      lcore.rx->add_outlet({links_[ring], plan_.when_full, lcore.waker});
+      lcore.rx->add_writer({rings_[ring], plan_.when_full, lcore.waker});
   }
   if (planned.parse) {
     const Plan::Ring& input = plan_.rings[planned.parse_ring];
@@ -73,21 +72,21 @@ void Pipeline::add_stages(const Plan::Lcore& planned, Lcore& lcore, std::size_t 
                                       plan_.dispatch != config::Dispatch::shared,
                                       input.writers != input.readers,
                                       links_down_};
-    lcore.parse = std::make_unique<ParseStage>(lcore.taps, links_[planned.parse_ring], setting);
-    for (const Plan::Lane& lane : planned.parse_outlets) {
-      lcore.parse->add_outlet(
-          lane.queue.port,
-          {links_[lane.ring], plan_.when_full, lcore.waker, {.output = lane.queue.port}});
+    lcore.parse = std::make_unique<ParseStage>(lcore.captures, rings_[planned.parse_ring], setting);
+    for (const Plan::TxQueue& tx_queue : planned.parse_outputs) {
+      lcore.parse->add_writer(
+          tx_queue.queue.port,
+          {rings_[tx_queue.ring], plan_.when_full, lcore.waker, {.output = tx_queue.queue.port}});
     }
     lcore.parse->swap_rules(rules_);
   }
-  if (!planned.tx_lanes.empty()) {
+  if (!planned.tx_queues.empty()) {
     const TxStage::Setting setting{plan_.when_full == config::WhenFull::wait, offloads,
                                    links_down_};
-    lcore.tx = std::make_unique<TxStage>(lcore.taps, setting);
-    for (const Plan::Lane& lane : planned.tx_lanes) {
-      lcore.tx->add_lane(lane.queue.port, links_[lane.ring],
-                         ports_[lane.queue.port]->sink(lane.queue.index));
+    lcore.tx = std::make_unique<TxStage>(lcore.captures, setting);
+    for (const Plan::TxQueue& tx_queue : planned.tx_queues) {
+      lcore.tx->add_tx_queue(tx_queue.queue.port, rings_[tx_queue.ring],
+                             ports_[tx_queue.queue.port]->sink(tx_queue.queue.index));
     }
   }
 }
@@ -154,13 +153,13 @@ void Pipeline::count_reload(bool succeeded) {
   last_reload_failed_ = !succeeded;
 }
 
-void Pipeline::replace_taps(const std::vector<Taps::Feeds>& feeds) {
+void Pipeline::replace_captures(const std::vector<CapturePoints::Feeds>& feeds) {
   for (std::size_t i = 0; i < lcores_.size(); ++i) {
     if (running_) {
-      lcores_[i].send(message::SwapTaps{feeds[i]});
+      lcores_[i].send(message::SwapCaptures{feeds[i]});
       ++swaps_pending_;
     } else {
-      lcores_[i].taps.swap_feeds(feeds[i]);
+      lcores_[i].captures.swap_feeds(feeds[i]);
     }
   }
   await_swaps();
@@ -197,7 +196,8 @@ bool Pipeline::all_outputs_failed() const {
   std::size_t failed = 0;
   for (std::size_t id = 0; id < ports_.size(); ++id) {
     // A device that is read is not counted as an output while nothing has been sent to it.
-    if (plan_.lanes_by_port[id] == 0 || (ports_[id]->is_read() && ports_[id]->sent().packets == 0))
+    if (plan_.tx_queues_by_port[id] == 0 ||
+        (ports_[id]->is_read() && ports_[id]->sent().packets == 0))
       continue;
     ++outputs;
     failed += ports_[id]->is_beyond_repair() ? 1 : 0;

@@ -4,7 +4,7 @@
 #include <deque>
 #include <mutex>
 
-#include "pipeline/plan.hpp"
+#include "pipeline/plan/plan.hpp"
 #include "pipeline/runtime/lcore.hpp"
 #include "pipeline/runtime/pool.hpp"
 #include "pipeline/runtime/snapshot.hpp"
@@ -28,7 +28,7 @@ class Pipeline {
   void replace_rules(const config::Config& config);
   void count_reload(bool succeeded);
   // One list for each lcore.
-  void replace_taps(const std::vector<Taps::Feeds>& feeds);
+  void replace_captures(const std::vector<CapturePoints::Feeds>& feeds);
 
   void maintain_ports();
   void receive_reports();
@@ -58,7 +58,7 @@ class Pipeline {
   Pool pool_;
   std::atomic<config::PortSet> links_down_{0};
   std::vector<std::unique_ptr<Port>> ports_;
-  std::deque<Link> links_;
+  std::deque<PacketRing> rings_;
   Reports reports_;
   SharedState state_;
   std::deque<Lcore> lcores_;

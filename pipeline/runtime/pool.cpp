@@ -4,15 +4,11 @@
 #include <rte_errno.h>
 #include <rte_mbuf_pool_ops.h>
 
+#include "pipeline/plan/pool_size.hpp"
 #include "pipeline/runtime/pool_handler.hpp"
-#include "stages/packet/packet.hpp"
 
 namespace ringpipe {
 namespace {
-
-constexpr std::size_t meta_size = RTE_CACHE_LINE_SIZE;
-static_assert(sizeof(Meta) <= meta_size);
-constexpr std::size_t buffer_size = sizeof(rte_mbuf) + meta_size + RTE_MBUF_DEFAULT_BUF_SIZE;
 
 // Between CPUs the ring is the faster, as docs/performance.md shows.
 const char* handler_for(bool lcores_share_cpus) {
@@ -26,13 +22,8 @@ const char* handler_for(bool lcores_share_cpus) {
 
 }  // namespace
 
-std::size_t Pool::bytes_for(std::size_t buffers) {
-  // With the pool's own header, and the padding that makes the stride an odd number of lines.
-  return buffers * (buffer_size + 2 * std::size_t{RTE_CACHE_LINE_SIZE});
-}
-
 Pool::Pool(std::size_t buffers, bool in_eal_memory, bool lcores_share_cpus)
-    : pool_(rte_mempool_create_empty("packets", buffers, buffer_size, cache_size,
+    : pool_(rte_mempool_create_empty("packets", buffers, buffer_size, pool_cache_size,
                                      sizeof(rte_pktmbuf_pool_private),
                                      static_cast<int>(rte_socket_id()),
                                      in_eal_memory ? 0 : RTE_MEMPOOL_F_NO_IOVA_CONTIG),
@@ -40,12 +31,12 @@ Pool::Pool(std::size_t buffers, bool in_eal_memory, bool lcores_share_cpus)
   const auto require = [&](bool success, int error) {
     if (success) return;
     throw std::runtime_error(fmt::format("cannot make {} packet buffers ({} MiB): {}", buffers,
-                                         bytes_for(buffers) >> 20, rte_strerror(error)));
+                                         pool_bytes(buffers) >> 20, rte_strerror(error)));
   };
   require(pool_ != nullptr, rte_errno);
   const int handled = rte_mempool_set_ops_byname(get(), handler_for(lcores_share_cpus), nullptr);
   require(handled == 0, -handled);
-  rte_pktmbuf_pool_private layout{RTE_MBUF_DEFAULT_BUF_SIZE, meta_size, 0};
+  rte_pktmbuf_pool_private layout{RTE_MBUF_DEFAULT_BUF_SIZE, buffer_meta_size, 0};
   rte_pktmbuf_pool_init(get(), &layout);
 
   int made = 0;

@@ -4,7 +4,7 @@
 #include <cstddef>
 #include <memory>
 
-#include "stages/huge_memory.hpp"
+#include "stages/base/huge_memory.hpp"
 
 struct rte_mempool;
 
@@ -12,10 +12,6 @@ namespace ringpipe {
 
 class Pool {
  public:
-  static constexpr std::size_t cache_size = 256;  // for each lcore
-
-  static std::size_t bytes_for(std::size_t buffers);
-
   // Unless a device needs the EAL's memory, the pool maps its own: `--no-huge` would give it 4 KiB
   // pages. Throws std::runtime_error.
   Pool(std::size_t buffers, bool in_eal_memory, bool lcores_share_cpus = false);

@@ -16,7 +16,7 @@ Snapshot Pipeline::snapshot() const {
     now.ports.push_back({configured.name, configured.kind, configured.is_read, ports_[id]->is_up(),
                          0, 0, sent.packets, sent.bytes, ports_[id]->missed()});
     now.sent += sent.packets;
-    for (std::size_t reason = 0; reason < drop_reason_names.size(); ++reason)
+    for (std::size_t reason = 0; reason < drop_reasons.size(); ++reason)
       now.dropped[2][reason] += ports_[id]->lost(reason);
   }
   read_stages(now);
@@ -26,14 +26,14 @@ Snapshot Pipeline::snapshot() const {
     now.ports[id].received_bytes = received.bytes;
     now.received += received.packets;
   }
-  for (std::size_t reason = 0; reason < drop_reason_names.size(); ++reason)
+  for (std::size_t reason = 0; reason < drop_reasons.size(); ++reason)
     gone += now.dropped_for(reason);
   gone += now.sent;
 
-  for (std::size_t i = 0; i < links_.size(); ++i) {
-    const Link::Stats stats = links_[i].stats();
+  for (std::size_t i = 0; i < rings_.size(); ++i) {
+    const PacketRing::Stats stats = rings_[i].stats();
     const Plan::Ring& ring = plan_.rings[i];
-    now.rings.push_back({ring.name, ring.kind(), links_[i].capacity(), stats.occupancy,
+    now.rings.push_back({ring.name, ring.kind(), rings_[i].capacity(), stats.occupancy,
                          stats.high_watermark, stats.enqueued, stats.dequeued, stats.dropped,
                          ring.writers, ring.readers});
     // At the end it is counted, not inferred, so that the equation is a check.
@@ -41,8 +41,8 @@ Snapshot Pipeline::snapshot() const {
   }
   if (!stopped) now.in_flight = std::max(now.received + now.copied, gone) - gone;
   for (const Plan::Lcore& lcore : plan_.lcores) {
-    for (const Plan::Lane& lane : lcore.tx_lanes)
-      now.rings[lane.ring].port = config_.ports[lane.queue.port].name;
+    for (const Plan::TxQueue& tx_queue : lcore.tx_queues)
+      now.rings[tx_queue.ring].port = config_.ports[tx_queue.queue.port].name;
   }
 
   read_rules(now);
@@ -61,7 +61,7 @@ void Pipeline::read_stages(Snapshot& snapshot) const {
   for (const Lcore& lcore : lcores_) {
     const std::array<Stage*, 3> stages = lcore.stages();
     for (std::size_t kind = 0; kind < stages.size(); ++kind) {
-      for (std::size_t reason = 0; stages[kind] != nullptr && reason < drop_reason_names.size();
+      for (std::size_t reason = 0; stages[kind] != nullptr && reason < drop_reasons.size();
            ++reason) {
         snapshot.dropped[kind][reason] += stages[kind]->ledger().dropped(reason);
       }

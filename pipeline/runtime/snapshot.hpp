@@ -5,14 +5,14 @@
 #include <string>
 #include <vector>
 
-#include "stages/drop_reason.hpp"
-#include "stages/latency.hpp"
+#include "stages/base/drop_reason.hpp"
+#include "stages/base/latency.hpp"
 #include "stages/packet/headers.hpp"
 
 namespace ringpipe {
 
 struct Snapshot {
-  using Drops = std::array<std::uint64_t, drop_reason_names.size()>;
+  using Drops = std::array<std::uint64_t, drop_reasons.size()>;
   static constexpr std::array<std::string_view, 3> stage_names{"rx", "parse", "tx"};
 
   struct Port {

@@ -5,33 +5,42 @@
 #include <span>
 
 #include "config/loader.hpp"
-#include "stages/ledger.hpp"
-#include "stages/rules/shared_state.hpp"
+#include "stages/base/registered.hpp"
+#include "stages/base/shared_state.hpp"
+#include "stages/rings/ledger.hpp"
 
 namespace ringpipe {
 
-struct Subject {
+// A packet on its way through a rule's actions.
+struct ActionPacket {
   Packet* packet;           // null once dropped
   const Headers* headers;   // of the packet as it is now; null after an edit, until they are needed
   const Headers* original;  // as it arrived, with what its first fragment added
-  std::uint32_t hit;
+  std::uint32_t match;      // its place in the router's RuleMatches
 };
 
-struct Workbench {
+// How an action changes or drops a packet: drops are counted, and no other rule's copy changes.
+struct PacketEditor {
   Ledger& ledger;
-  Flattener& flattener;
+  Linearizer& linearizer;
   std::string_view rule;
 
-  void drop(Subject& subject, DropReason reason) const {
-    ledger.drop(std::exchange(subject.packet, nullptr), reason, {rule});
+  void drop(ActionPacket& item, DropReason reason) const {
+    ledger.drop(std::exchange(item.packet, nullptr), reason, {rule});
+  }
+
+  // Keeps the first `length` bytes, and remembers the length on the wire.
+  void truncate(ActionPacket& item, std::size_t length) const {
+    const std::size_t on_wire = wire_length(item.packet);
+    if (edit(item, {}, 0, length)) set_wire_length(item.packet, on_wire);
   }
 
   // Makes the packet `front` followed by its bytes [from, to). False if it had to be dropped.
-  bool edit(Subject& subject, Bytes front, std::size_t from, std::size_t to) const {
-    subject.headers = nullptr;
+  bool edit(ActionPacket& item, Bytes front, std::size_t from, std::size_t to) const {
+    item.headers = nullptr;
     const bool fits = front.size() + to - from <= max_frame_size;
-    if (fits && rewrite(subject.packet, front, from, to)) return true;
-    drop(subject, fits ? DropReason::no_buffer : DropReason::too_big);
+    if (fits && rewrite(item.packet, front, from, to)) return true;
+    drop(item, fits ? DropReason{"no_buffer"} : DropReason{"too_big"});
     return false;
   }
 };
@@ -39,9 +48,9 @@ struct Workbench {
 class Action {
  public:
   struct Traits {
-    bool reads_headers = false;           // Subject::headers
-    bool reads_flow = false;              // the conversation in Subject::original
-    bool needs_finished_packets = false;  // no super-frames or unfinished checksums
+    bool reads_headers = false;           // ActionPacket::headers
+    bool reads_flow = false;              // the conversation in ActionPacket::original
+    bool needs_finished_packets = false;  // no GSO super-frame or pending checksum offload
   };
 
   explicit Action(Traits traits) : traits_(traits) {}
@@ -49,7 +58,7 @@ class Action {
   Action& operator=(const Action&) = delete;
   virtual ~Action() = default;
 
-  virtual void apply(std::span<Subject> subjects, Workbench& bench) const = 0;
+  virtual void apply(std::span<ActionPacket> batch, PacketEditor& editor) const = 0;
   [[nodiscard]] const Traits& traits() const { return traits_; }
 
  private:
@@ -63,11 +72,15 @@ struct ActionContext {
   bool only_to_files;  // where a packet's wire length survives
 };
 
-// Each action defines one of these, and stages/registry.cpp lists it.
-struct ActionKind {
+// Each action defines one of these, which registers it.
+struct ActionKind : Registered<ActionKind> {
+  using Build = std::unique_ptr<Action> (*)(const std::any& settings, const ActionContext& context);
+
+  ActionKind(config::Vocabulary::ActionKind its_syntax, Build its_build)
+      : Registered(this), syntax(its_syntax), build(its_build) {}
+
   config::Vocabulary::ActionKind syntax;
-  std::unique_ptr<Action> (*build)(const std::any& settings,
-                                   const ActionContext& context) = nullptr;
+  Build build;
 };
 
 template <typename Kind, typename Settings>

@@ -1,12 +1,12 @@
-// `dedup`: drops a packet that its rule has already passed within a time window. Link headers,
-// padding, the TTL or hop limit and the IPv4 checksum may differ; nothing else may.
+// `dedup`: drops a packet that its rule has already passed within a time window. PacketRing
+// headers, padding, the TTL or hop limit and the IPv4 checksum may differ; nothing else may.
 #include <random>
 
 #define XXH_INLINE_ALL
 #include <xxhash.h>
 
 #include "stages/actions/action.hpp"
-#include "stages/huge_memory.hpp"
+#include "stages/base/huge_memory.hpp"
 #include "stages/packet/flow_hash.hpp"
 
 namespace ringpipe {
@@ -86,27 +86,27 @@ class Dedup final : public Action {
         table_(context.state.get<SeenTable>("seen packets", context.live)),
         salt_(hash_name(context.identity) ^ table_->secret) {}
 
-  void apply(std::span<Subject> subjects, Workbench& bench) const override {
+  void apply(std::span<ActionPacket> batch, PacketEditor& editor) const override {
     std::array<XXH128_hash_t, Burst::capacity> hashes;  // NOLINT(*-member-init): filled first
-    for (std::size_t i = 0; i < subjects.size(); ++i) {
-      hashes[i] = identify(subjects[i], bench.flattener.view(subjects[i].packet));
+    for (std::size_t i = 0; i < batch.size(); ++i) {
+      hashes[i] = identify(batch[i], editor.linearizer.view(batch[i].packet));
       table_->prefetch(hashes[i]);
     }
-    for (std::size_t i = 0; i < subjects.size(); ++i) {
+    for (std::size_t i = 0; i < batch.size(); ++i) {
       // Cut inside its headers, a packet looks like many others.
-      if (subjects[i].headers->ran_out && !subjects[i].headers->outer.has_ports) continue;
-      if (table_->seen_before(hashes[i], time_of(subjects[i].packet), window_)) {
-        bench.drop(subjects[i], DropReason::duplicate);
+      if (batch[i].headers->ran_out && !batch[i].headers->outer.has_ports) continue;
+      if (table_->seen_before(hashes[i], time_of(batch[i].packet), window_)) {
+        editor.drop(batch[i], DropReason{"duplicate"});
       }
     }
   }
 
  private:
   // The fields that may differ lie in the first twelve bytes, which go into the seed without them.
-  [[nodiscard]] XXH128_hash_t identify(const Subject& subject, Bytes frame) const {
-    const Headers& headers = *subject.headers;
+  [[nodiscard]] XXH128_hash_t identify(const ActionPacket& item, Bytes frame) const {
+    const Headers& headers = *item.headers;
     const bool is_ip = headers.network_end != 0;
-    const std::size_t end = is_ip ? headers.network_end : wire_length(subject.packet);
+    const std::size_t end = is_ip ? headers.network_end : wire_length(item.packet);
     Bytes rest = frame.first(std::min(end, frame.size())).subspan(headers.network);
     std::uint64_t seed = salt_ + (std::uint64_t{headers.ethertype} << 32) + (end - headers.network);
     if (is_ip) {
@@ -139,8 +139,8 @@ std::any read_window(const config::Value& argument) {
   return window;
 }
 
+const ActionKind dedup_action{{.key = "dedup", .read = read_window, .needs_flow_order = true},
+                              build_as<Dedup, Time>};
+
 }  // namespace
-
-extern const ActionKind dedup_action{{"dedup", read_window, true}, build_as<Dedup, Time>};
-
 }  // namespace ringpipe

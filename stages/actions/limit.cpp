@@ -25,25 +25,25 @@ class Limit final : public Action {
         live_(context.live),
         spent_until_(context.state.get<std::atomic<Time>>(context.identity, 0)) {}
 
-  void apply(std::span<Subject> subjects, Workbench& bench) const override {
+  void apply(std::span<ActionPacket> batch, PacketEditor& editor) const override {
     const Time clock = live_ ? steady_time() : 0;
     std::bitset<Burst::capacity> refused;
     Time before = spent_until_->load(std::memory_order_relaxed);
-    while (!spent_until_->compare_exchange_weak(before, spend(subjects, before, clock, refused),
+    while (!spent_until_->compare_exchange_weak(before, spend(batch, before, clock, refused),
                                                 std::memory_order_relaxed)) {
     }
-    for (std::size_t i = 0; i < subjects.size(); ++i) {
-      if (refused[i]) bench.drop(subjects[i], DropReason::rate_limit);
+    for (std::size_t i = 0; i < batch.size(); ++i) {
+      if (refused[i]) editor.drop(batch[i], DropReason{"rate_limit"});
     }
   }
 
  private:
-  Time spend(std::span<Subject> subjects, Time until, Time clock,
+  Time spend(std::span<ActionPacket> batch, Time until, Time clock,
              std::bitset<Burst::capacity>& refused) const {
     const double unit_cost = (rate_.in_bits ? 8 : 1) * double{second} / rate_.per_second;
     double fraction = 0;  // of a nanosecond, which at 100 Gbit/s is most of a packet's cost
-    for (std::size_t i = 0; i < subjects.size(); ++i) {
-      Packet* const packet = subjects[i].packet;
+    for (std::size_t i = 0; i < batch.size(); ++i) {
+      Packet* const packet = batch[i].packet;
       const Time now = live_ ? clock : time_of(packet);
       until = std::max(until, now);
       refused[i] = static_cast<double>(until - now) >= tolerance;
@@ -71,8 +71,7 @@ std::any read_rate(const config::Value& value) {
   return Rate{amount, !units[unit].suffix.ends_with("pps")};
 }
 
+const ActionKind limit_action{{.key = "limit", .read = read_rate}, build_as<Limit, Rate>};
+
 }  // namespace
-
-extern const ActionKind limit_action{{"limit", read_rate, false}, build_as<Limit, Rate>};
-
 }  // namespace ringpipe

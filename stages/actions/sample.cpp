@@ -10,11 +10,11 @@ class Sample final : public Action {
   Sample(std::uint64_t one_in, const ActionContext& /*context*/)
       : Action({.reads_flow = true}), one_in_(one_in) {}
 
-  void apply(std::span<Subject> subjects, Workbench& bench) const override {
-    for (Subject& subject : subjects) {
+  void apply(std::span<ActionPacket> batch, PacketEditor& editor) const override {
+    for (ActionPacket& item : batch) {
       // Mixed again, or the flows that are kept would all balance to one output.
-      const std::uint64_t hash = mix(hash_flow(subject.original->conversation()));
-      if (scale_hash(hash, one_in_) != 0) bench.drop(subject, DropReason::sampled_out);
+      const std::uint64_t hash = mix(hash_flow(item.original->conversation()));
+      if (scale_hash(hash, one_in_) != 0) editor.drop(item, DropReason{"sampled_out"});
     }
   }
 
@@ -24,9 +24,8 @@ class Sample final : public Action {
 
 std::any read_share(const config::Value& one_in) { return one_in.integer(1, 1'000'000); }
 
+const ActionKind sample_action{{.key = "sample", .read = read_share},
+                               build_as<Sample, std::uint64_t>};
+
 }  // namespace
-
-extern const ActionKind sample_action{{"sample", read_share, false},
-                                      build_as<Sample, std::uint64_t>};
-
 }  // namespace ringpipe

@@ -9,11 +9,9 @@ class Slice final : public Action {
   Slice(std::uint64_t length, const ActionContext& /*context*/)
       : Action({.needs_finished_packets = true}), length_(length) {}
 
-  void apply(std::span<Subject> subjects, Workbench& bench) const override {
-    for (Subject& subject : subjects) {
-      if (subject.packet->pkt_len <= length_) continue;
-      const std::size_t on_wire = wire_length(subject.packet);
-      if (bench.edit(subject, {}, 0, length_)) set_wire_length(subject.packet, on_wire);
+  void apply(std::span<ActionPacket> batch, PacketEditor& editor) const override {
+    for (ActionPacket& item : batch) {
+      if (item.packet->pkt_len > length_) editor.truncate(item, length_);
     }
   }
 
@@ -25,8 +23,8 @@ std::any read_length(const config::Value& length) {
   return length.integer(ethernet_header_size, max_frame_size);
 }
 
+const ActionKind slice_action{{.key = "slice", .read = read_length},
+                              build_as<Slice, std::uint64_t>};
+
 }  // namespace
-
-extern const ActionKind slice_action{{"slice", read_length, false}, build_as<Slice, std::uint64_t>};
-
 }  // namespace ringpipe

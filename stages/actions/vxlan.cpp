@@ -2,8 +2,8 @@
 // the consistent hash of `balance`, so every node sends it to the same one.
 #include "config/text.hpp"
 #include "stages/actions/action.hpp"
+#include "stages/packet/balancer.hpp"
 #include "stages/packet/flow_hash.hpp"
-#include "stages/rules/balancer.hpp"
 
 namespace ringpipe {
 namespace {
@@ -39,16 +39,16 @@ class Vxlan final : public Action {
     }
   }
 
-  void apply(std::span<Subject> subjects, Workbench& bench) const override {
-    for (Subject& subject : subjects) {
+  void apply(std::span<ActionPacket> batch, PacketEditor& editor) const override {
+    for (ActionPacket& item : batch) {
       // On a wire, lengths that promise more than a sliced packet holds would get it discarded.
       const std::size_t length =
-          16 + (keeps_wire_length_ ? wire_length(subject.packet) : subject.packet->pkt_len);
+          16 + (keeps_wire_length_ ? wire_length(item.packet) : item.packet->pkt_len);
       if (length + (ipv6_ ? 0 : 20) > 0xffff) {
-        bench.drop(subject, DropReason::too_big);
+        editor.drop(item, DropReason{"too_big"});
         continue;
       }
-      const std::uint64_t hash = hash_flow(subject.original->conversation());
+      const std::uint64_t hash = hash_flow(item.original->conversation());
       Template front = templates_[templates_.size() == 1 ? 0 : balancer_.choose(hash)];
       std::uint8_t* const ip = &front[ethernet_header_size];
       store_be16(&front[udp_], 0xc000 | (hash & 0x3fff));  // lets routers and NICs spread flows
@@ -56,14 +56,14 @@ class Vxlan final : public Action {
       if (ipv6_) {
         store_be16(ip + 4, length);
         Checksum sum;
-        sum.add({&front[udp_], 16}).add(bench.flattener.view(subject.packet));
+        sum.add({&front[udp_], 16}).add(editor.linearizer.view(item.packet));
         sum.add_pseudo_header(ip, ip_protocol::udp, length).store_nonzero_at(&front[udp_ + 6]);
       } else {
         store_be16(ip + 2, 20 + length);
         set_ipv4_checksum(ip);
       }
-      if (!bench.edit(subject, {front.data(), udp_ + 16}, 0, subject.packet->pkt_len)) continue;
-      set_wire_length(subject.packet, udp_ + length);
+      if (!editor.edit(item, {front.data(), udp_ + 16}, 0, item.packet->pkt_len)) continue;
+      set_wire_length(item.packet, udp_ + length);
     }
   }
 
@@ -165,8 +165,7 @@ std::any read_settings(const config::Value& map) {
   return settings;
 }
 
+const ActionKind vxlan_action{{.key = "vxlan", .read = read_settings}, build_as<Vxlan, Settings>};
+
 }  // namespace
-
-extern const ActionKind vxlan_action{{"vxlan", read_settings, false}, build_as<Vxlan, Settings>};
-
 }  // namespace ringpipe

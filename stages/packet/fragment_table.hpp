@@ -4,7 +4,7 @@
 
 #include <vector>
 
-#include "stages/huge_memory.hpp"
+#include "stages/base/huge_memory.hpp"
 #include "stages/packet/packet.hpp"
 
 namespace ringpipe {

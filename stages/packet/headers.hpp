@@ -65,7 +65,7 @@ struct Fragment {
 };
 
 // The part of Headers that is set for every packet, with one or two stores.
-struct Outline {
+struct HeaderSummary {
   std::uint32_t network_end = 0;  // where the outer IP packet says it ends; 0 without IP
   std::uint16_t network = 0;      // where the link headers end
   std::uint16_t ethertype = 0;    // of what starts there
@@ -84,10 +84,10 @@ struct Outline {
   bool ran_out = false;  // a header went on past the bytes at hand
   std::uint16_t spare = 0;
 
-  bool operator==(const Outline&) const = default;
+  bool operator==(const HeaderSummary&) const = default;
 };
 
-struct alignas(64) Headers : Outline {
+struct alignas(64) Headers : HeaderSummary {
   Flow outer;
 
   // The rest is valid only where the outline says so.

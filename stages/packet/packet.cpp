@@ -77,7 +77,7 @@ void copy_bytes(const Packet* packet, std::size_t length, std::uint8_t* destinat
 void inherit(Packet* made, Packet* original) {
   meta(made) = meta(original);
   stamp(made, original->port, time_of(original));
-  made->ol_flags = original->ol_flags & (is_cut | has_offload | is_timed);
+  made->ol_flags = original->ol_flags & (is_truncated | has_offload | is_timed);
 }
 
 namespace {
@@ -121,13 +121,13 @@ bool rewrite(Packet*& packet, Bytes front, std::size_t from, std::size_t to) {
   return true;
 }
 
-MutableBytes Flattener::copy(const Packet* packet) {
+MutableBytes Linearizer::copy(const Packet* packet) {
   const std::size_t length = std::min<std::size_t>(packet->pkt_len, buffer_.size());
   copy_bytes(packet, length, buffer_.data());
   return {buffer_.data(), length};
 }
 
-void Flattener::parse_rest(Packet* packet, Headers& headers) {
+void Linearizer::parse_rest(Packet* packet, Headers& headers) {
   parse_deep(first_segment(packet), wire_length(packet), headers);
   if (headers.ran_out && packet->nb_segs > 1)
     parse_deep(copy(packet), wire_length(packet), headers);

@@ -7,7 +7,7 @@
 
 #include <rte_mbuf.h>
 
-#include "stages/clock.hpp"
+#include "stages/base/clock.hpp"
 #include "stages/packet/parser.hpp"
 
 namespace ringpipe {
@@ -35,7 +35,7 @@ struct Meta {
   Offload offload;
   std::uint64_t received_at;  // in CPU cycles
 };
-inline constexpr std::uint64_t is_cut = RTE_MBUF_F_LAST_FREE;
+inline constexpr std::uint64_t is_truncated = RTE_MBUF_F_LAST_FREE;
 inline constexpr std::uint64_t has_offload = RTE_MBUF_F_LAST_FREE >> 1;
 inline constexpr std::uint64_t is_timed = RTE_MBUF_F_LAST_FREE >> 2;
 
@@ -44,12 +44,13 @@ inline std::uint8_t* data(const Packet* packet) { return rte_pktmbuf_mtod(packet
 inline Bytes first_segment(const Packet* packet) { return {data(packet), packet->data_len}; }
 
 inline std::size_t wire_length(Packet* packet) {
-  return std::size_t{packet->pkt_len} + ((packet->ol_flags & is_cut) != 0 ? meta(packet).cut : 0);
+  return std::size_t{packet->pkt_len} +
+         ((packet->ol_flags & is_truncated) != 0 ? meta(packet).cut : 0);
 }
 inline void set_wire_length(Packet* packet, std::size_t length) {
-  packet->ol_flags &= ~is_cut;
+  packet->ol_flags &= ~is_truncated;
   if (length == packet->pkt_len) return;
-  packet->ol_flags |= is_cut;
+  packet->ol_flags |= is_truncated;
   meta(packet).cut = static_cast<std::uint32_t>(length - packet->pkt_len);
 }
 
@@ -88,7 +89,7 @@ void inherit(Packet* made, Packet* original);
 bool rewrite(Packet*& packet, Bytes front, std::size_t from, std::size_t to);
 
 // Shows a chain as one run of bytes. A view lasts until the next.
-class Flattener {
+class Linearizer {
  public:
   Bytes view(const Packet* packet) {
     return packet->nb_segs == 1 ? first_segment(packet) : Bytes{copy(packet)};

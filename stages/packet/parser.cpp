@@ -1,6 +1,6 @@
 #include "stages/packet/parser.hpp"
 
-#include "stages/packet/layers/link.hpp"
+#include "stages/packet/layers/ethernet.hpp"
 #include "stages/packet/layers/network.hpp"
 #include "stages/packet/layers/transport.hpp"
 #include "stages/packet/layers/tunnels.hpp"
@@ -37,7 +37,7 @@ Layer step(Layer layer, Cursor& cursor) {
 }
 
 void walk(Layer layer, Cursor& cursor, Trace* trace) {
-  static_cast<Outline&>(cursor.headers) = {};
+  static_cast<HeaderSummary&>(cursor.headers) = {};
   cursor.headers.outer = {};
   while (layer != Layer::done) {
     if (trace != nullptr) trace->add(layer, cursor.at);

@@ -47,7 +47,7 @@ template <Family TheFamily>
   store(&headers.outer.dst, dst);
   store(reinterpret_cast<std::uint8_t*>(&headers.outer) + offsetof(Flow, src_port),
         ports | traits << 32);
-  std::memset(static_cast<void*>(static_cast<Outline*>(&headers)), 0, sizeof(Outline));
+  std::memset(static_cast<void*>(static_cast<HeaderSummary*>(&headers)), 0, sizeof(HeaderSummary));
   headers.network_end = ip + length;
   headers.network = ip;
   headers.ethertype = ipv4 ? ethertype::ipv4 : ethertype::ipv6;

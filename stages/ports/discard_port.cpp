@@ -24,7 +24,7 @@ class DiscardPort final : public Port {
  public:
   using Port::Port;
 
-  std::unique_ptr<Sink> sink(unsigned /*lane*/) override {
+  std::unique_ptr<Sink> sink(unsigned /*tx_queue*/) override {
     return std::make_unique<DiscardSink>(new_sent_counter());
   }
 };
@@ -38,8 +38,7 @@ void read_settings(const config::Value& map, config::Port& port) {
   map.fields(describe(port), {{"discard", read_flag}});
 }
 
+const PortKind discard_port{{.key = "discard", .read = read_settings}, open_as<DiscardPort>};
+
 }  // namespace
-
-extern const PortKind discard_port{{"discard", read_settings}, open_as<DiscardPort>};
-
 }  // namespace ringpipe

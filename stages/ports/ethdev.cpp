@@ -7,7 +7,7 @@
 #include <fmt/core.h>
 #include <rte_ethdev.h>
 
-#include "stages/log.hpp"
+#include "stages/base/log.hpp"
 #include "stages/packet/packet.hpp"
 
 namespace ringpipe {

@@ -53,10 +53,10 @@ class EthdevSink final : public Sink {
     const bool all_short = device_.largest_frame() == max_frame_size;
     while (!all_short && fitting < packets.size() && fits(packets[fitting])) ++fitting;
     if (all_short) fitting = packets.size();
-    if (fitting == 0) return drop_first(packets, DropReason::too_big, ledger);
+    if (fitting == 0) return drop_first(packets, DropReason{"too_big"}, ledger);
 
     const std::size_t count = rte_eth_tx_burst(device_.id(), queue_, packets.data(), fitting);
-    if (count == 0) return is_stuck() ? drop_first(packets, DropReason::tx_error, ledger) : 0;
+    if (count == 0) return is_stuck() ? drop_first(packets, DropReason{"tx_error"}, ledger) : 0;
     refused_since_ = 0;
     sent_.add(count, bytes - total_bytes(packets.subspan(count)));
     return count;
@@ -96,8 +96,8 @@ class EthdevPort final : public Port {
   std::unique_ptr<Source> source(unsigned queue) override {
     return std::make_unique<EthdevSource>(*device_, queue, context_.id, new_received_counter());
   }
-  std::unique_ptr<Sink> sink(unsigned lane) override {
-    return std::make_unique<EthdevSink>(*device_, lane, context_, new_sent_counter());
+  std::unique_ptr<Sink> sink(unsigned tx_queue) override {
+    return std::make_unique<EthdevSink>(*device_, tx_queue, context_, new_sent_counter());
   }
 
   void maintain() override {
@@ -168,9 +168,8 @@ void read_vdev(const config::Value& map, config::Port& port) {
   read_device(map, port, settings, {"vdev", read_arguments});
 }
 
+const PortKind pci_port{{.key = "pci", .read = read_pci}, open_as<EthdevPort>};
+const PortKind vdev_port{{.key = "vdev", .read = read_vdev}, open_as<EthdevPort>};
+
 }  // namespace
-
-extern const PortKind pci_port{{"pci", read_pci}, open_as<EthdevPort>};
-extern const PortKind vdev_port{{"vdev", read_vdev}, open_as<EthdevPort>};
-
 }  // namespace ringpipe

@@ -175,8 +175,7 @@ void read_settings(const config::Value& map, config::Port& port) {
   port.settings = settings;
 }
 
+const PortKind generate_port{{.key = "generate", .read = read_settings}, open_as<GeneratePort>};
+
 }  // namespace
-
-extern const PortKind generate_port{{"generate", read_settings}, open_as<GeneratePort>};
-
 }  // namespace ringpipe

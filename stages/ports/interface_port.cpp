@@ -5,7 +5,7 @@
 #include <net/if.h>
 
 #include "config/limits.hpp"
-#include "stages/log.hpp"
+#include "stages/base/log.hpp"
 #include "stages/ports/interface_queues.hpp"
 
 namespace ringpipe {
@@ -34,7 +34,7 @@ class InterfacePort final : public Port {
     return std::make_unique<InterfaceSource>(context_, link_, mailboxes_[queue],
                                              new_received_counter());
   }
-  std::unique_ptr<Sink> sink(unsigned /*lane*/) override {
+  std::unique_ptr<Sink> sink(unsigned /*tx_queue*/) override {
     return std::make_unique<InterfaceSink>(
         context_, link_, open_packet_socket(settings_.interface, mark_), new_sent_counter());
   }
@@ -124,8 +124,7 @@ void read_settings(const config::Value& map, config::Port& port) {
   port.settings = settings;
 }
 
+const PortKind interface_port{{.key = "interface", .read = read_settings}, open_as<InterfacePort>};
+
 }  // namespace
-
-extern const PortKind interface_port{{"interface", read_settings}, open_as<InterfacePort>};
-
 }  // namespace ringpipe

@@ -28,9 +28,9 @@ VirtioHeader virtio_header(Packet* packet, std::size_t skipped) {
 }
 
 DropReason reason_for(int error) {
-  if (error == EMSGSIZE) return DropReason::too_big;
-  return error == ENETDOWN || error == ENXIO || error == ENODEV ? DropReason::link_down
-                                                                : DropReason::tx_error;
+  if (error == EMSGSIZE) return DropReason{"too_big"};
+  return error == ENETDOWN || error == ENXIO || error == ENODEV ? DropReason{"link_down"}
+                                                                : DropReason{"tx_error"};
 }
 
 }  // namespace
@@ -80,7 +80,7 @@ Packet* InterfaceSource::copy_frame(const tpacket2_hdr& slot, Ledger& ledger) {
   Packet* const packet = whole ? make_packet(context_.pool, front, rest) : nullptr;
   if (packet == nullptr) {
     received_.add(1, slot.tp_len);
-    ledger.count_lost(1, whole ? DropReason::no_buffer : DropReason::too_big);
+    ledger.count_lost(1, whole ? DropReason{"no_buffer"} : DropReason{"too_big"});
     return nullptr;
   }
   stamp(packet, context_.id, slot.tp_sec * second + slot.tp_nsec);

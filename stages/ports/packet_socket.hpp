@@ -7,7 +7,7 @@
 
 #include <linux/if_packet.h>
 
-#include "stages/descriptor.hpp"
+#include "stages/base/descriptor.hpp"
 #include "stages/packet/bytes.hpp"
 
 namespace ringpipe {

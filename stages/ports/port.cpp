@@ -1,8 +1,16 @@
 #include "stages/ports/port.hpp"
 
-#include "stages/log.hpp"
+#include "stages/base/log.hpp"
 
 namespace ringpipe {
+
+std::unique_ptr<Port> open_port(const PortContext& context) {
+  try {
+    return PortKind::named(context.config.kind).open(context);
+  } catch (const std::runtime_error& error) {
+    throw std::runtime_error(describe(context.config) + ": " + error.what());
+  }
+}
 
 void Port::fail(const std::string& message, bool for_good) {
   log::error("{}: {}", describe(context_.config), message);

@@ -7,9 +7,10 @@
 #include <memory>
 
 #include "config/loader.hpp"
-#include "stages/inlet.hpp"
-#include "stages/ledger.hpp"
-#include "stages/waker.hpp"
+#include "stages/base/registered.hpp"
+#include "stages/base/waker.hpp"
+#include "stages/rings/ledger.hpp"
+#include "stages/rings/ring_reader.hpp"
 
 namespace ringpipe {
 
@@ -67,7 +68,7 @@ class Port {
   virtual ~Port() = default;
 
   virtual std::unique_ptr<Source> source(unsigned /*queue*/) { return nullptr; }
-  virtual std::unique_ptr<Sink> sink(unsigned /*lane*/) { return nullptr; }
+  virtual std::unique_ptr<Sink> sink(unsigned /*tx_queue*/) { return nullptr; }
 
   // Once nothing else can fail, and before any packet moves: only now may files change.
   virtual void start() {}
@@ -101,7 +102,7 @@ class Port {
 
   PortContext context_;
   Counter missed_;
-  std::array<Counter, drop_reason_names.size()> lost_;
+  std::array<Counter, drop_reasons.size()> lost_;
 
  private:
   static Stats total(const std::deque<QueueTraffic>& queues);
@@ -112,12 +113,19 @@ class Port {
   std::atomic<bool> beyond_repair_{false};
 };
 
-// Each kind of port defines one of these, and stages/registry.cpp lists it.
-struct PortKind {
+// Each kind of port defines one of these, which registers it.
+struct PortKind : Registered<PortKind> {
+  using Open = std::unique_ptr<Port> (*)(const PortContext& context);
+
+  PortKind(config::Vocabulary::PortKind its_syntax, Open its_open)
+      : Registered(this), syntax(its_syntax), open(its_open) {}
+
   config::Vocabulary::PortKind syntax;
-  // Throws std::runtime_error with the cause.
-  std::unique_ptr<Port> (*open)(const PortContext& context) = nullptr;
+  Open open;  // throws std::runtime_error with the cause
 };
+
+// Throws std::runtime_error, which names the port.
+std::unique_ptr<Port> open_port(const PortContext& context);
 
 template <typename Kind>
 std::unique_ptr<Port> open_as(const PortContext& context) {

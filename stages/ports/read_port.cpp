@@ -1,6 +1,6 @@
 // `read`: a capture file or pipe, optionally looped or replayed at its recorded pace.
 #include "config/text.hpp"
-#include "stages/capture/input_file.hpp"
+#include "stages/pcap/input_file.hpp"
 #include "stages/ports/port.hpp"
 
 namespace ringpipe {
@@ -75,7 +75,7 @@ class Replay {
 
  private:
   void advance() {
-    using Status = capture::Reader::Status;
+    using Status = pcap::Reader::Status;
     Status status = file_.next(record_);
     if (status == Status::ended && lap_packets_ != 0 && ++lap_ != settings_.laps) {
       // Each lap follows the last by the average gap, so that time keeps going forward.
@@ -105,8 +105,8 @@ class Replay {
   const PortContext& context_;
   const Settings& settings_;
   Traffic& received_;
-  capture::InputFile file_;
-  capture::Record record_;
+  pcap::InputFile file_;
+  pcap::Record record_;
   bool loaded_ = false;
   bool ended_ = false;
   std::uint64_t lap_ = 0, lap_packets_ = 0;
@@ -190,8 +190,7 @@ void read_settings(const config::Value& map, config::Port& port) {
   port.settings = settings;
 }
 
+const PortKind read_port{{.key = "read", .read = read_settings}, open_as<ReadPort>};
+
 }  // namespace
-
-extern const PortKind read_port{{"read", read_settings}, open_as<ReadPort>};
-
 }  // namespace ringpipe

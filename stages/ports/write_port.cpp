@@ -1,17 +1,17 @@
 // `write`: a capture file or pipe.
 #include "config/text.hpp"
-#include "stages/capture/writer.hpp"
+#include "stages/pcap/writer.hpp"
 #include "stages/ports/port.hpp"
 
 namespace ringpipe {
 namespace {
 
-using capture::Chunk;
-using capture::Format;
+using pcap::Chunk;
+using pcap::Format;
 
 struct Settings {
   Format format = Format::pcap;
-  capture::Rotation rotation;
+  pcap::Rotation rotation;
 };
 
 class WritePort final : public Port {
@@ -22,24 +22,21 @@ class WritePort final : public Port {
         sent_(new_sent_counter()),
         file_(context.config.target, settings_.rotation, context.live) {}
 
-  std::unique_ptr<Sink> sink(unsigned /*lane*/) override {
+  std::unique_ptr<Sink> sink(unsigned /*tx_queue*/) override {
     return std::make_unique<FileSink>(*this);
   }
 
   void start() override {
-    const capture::Writer::Reports reports{
-        sent_,
-        [this](std::size_t count, DropReason reason) {
-          lost_[static_cast<std::size_t>(reason)].add(count);
-        },
+    const pcap::Writer::Reports reports{
+        sent_, [this](std::size_t count, DropReason reason) { lost_[reason.index()].add(count); },
         [this](const std::string& message, bool for_good) { fail(message, for_good); }};
-    writer_ = std::make_unique<capture::Writer>(file_, settings_.format, context_.config.name,
-                                                context_.live, reports);
+    writer_ = std::make_unique<pcap::Writer>(file_, settings_.format, context_.config.name,
+                                             context_.live, reports);
   }
 
   void stop() override {
     if (writer_) writer_->stop();
-    if (chunk_) lost_[static_cast<std::size_t>(DropReason::shutdown)].add(chunk_->packets);
+    if (chunk_) lost_[DropReason{"shutdown"}.index()].add(chunk_->packets);
     chunk_.reset();
   }
 
@@ -79,7 +76,7 @@ class WritePort final : public Port {
   };
 
   bool add(Packet* packet) {
-    const capture::PacketRecord record{time_of(packet), packet->pkt_len, wire_length(packet)};
+    const pcap::PacketRecord record{time_of(packet), packet->pkt_len, wire_length(packet)};
     const std::size_t size = record_size(settings_.format, record);
     if (chunk_ && chunk_->size + size > Chunk::capacity) writer_->submit(std::move(chunk_));
     if (!chunk_) {
@@ -103,15 +100,15 @@ class WritePort final : public Port {
 
   const Settings& settings_;
   Traffic& sent_;
-  capture::OutputFile file_;
-  std::unique_ptr<capture::Writer> writer_;
+  pcap::OutputFile file_;
+  std::unique_ptr<pcap::Writer> writer_;
   std::unique_ptr<Chunk> chunk_;
   Time chunk_started_ = 0;
 };
 
-capture::Rotation read_rotation(const config::Value& map) {
+pcap::Rotation read_rotation(const config::Value& map) {
   using config::Value;
-  capture::Rotation rotation;
+  pcap::Rotation rotation;
   const auto read_size = [&](const Value& size) {
     const std::vector<config::Unit> units{{"", 1},          {"b", 1},        {"kb", 1e3},
                                           {"mb", 1e6},      {"gb", 1e9},     {"kib", 1 << 10},
@@ -154,8 +151,7 @@ void read_settings(const config::Value& map, config::Port& port) {
   port.settings = settings;
 }
 
+const PortKind write_port{{.key = "write", .read = read_settings}, open_as<WritePort>};
+
 }  // namespace
-
-extern const PortKind write_port{{"write", read_settings}, open_as<WritePort>};
-
 }  // namespace ringpipe

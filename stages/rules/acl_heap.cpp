@@ -7,7 +7,7 @@
 #include <rte_eal.h>
 #include <rte_malloc.h>
 
-#include "stages/huge_memory.hpp"
+#include "stages/base/huge_memory.hpp"
 
 namespace ringpipe::acl {
 namespace {

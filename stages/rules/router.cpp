@@ -7,137 +7,137 @@
 namespace ringpipe {
 namespace {
 
-// What is left of a hit whose packet an action dropped, or whose rule only counts.
-const Rule spent{.fate = Rule::Fate::none};
+// Takes the place of a matched rule once nothing is left to do with its packet.
+const Rule nothing_to_do{.verdict = Rule::Verdict::none};
 
 }  // namespace
 
 void Router::make_room_for(const RuleTable& table) {
-  hits_.reserve(Burst::capacity * table.most_hits());
-  applied_.resize(hits_.rules.size());
-  for (std::size_t port = 0; port < outlets_.size(); ++port) {
-    if (outlets_[port]) outlets_[port]->reserve(Burst::capacity * table.most_copies_to(port));
+  matches_.reserve(Burst::capacity * table.most_matches());
+  applied_.resize(matches_.rules.size());
+  for (std::size_t port = 0; port < writers_.size(); ++port) {
+    if (writers_[port]) writers_[port]->reserve(Burst::capacity * table.most_copies_to(port));
   }
 }
 
 void Router::route(const RuleTable& table, const Burst& burst) {
-  table.classify(burst, scratch_, hits_);
-  count_hits();
-  if (hits_.size != burst.size) share_packets();
+  table.classify(burst, scratch_, matches_);
+  count_matches();
+  if (matches_.size != burst.size) share_packets();
   if (table.has_actions()) apply_actions(burst);
 
-  const Rule* const* const rules = hits_.rules.data();
-  for (std::size_t first = 0, end = 0, size = hits_.size; first < size; first = end) {
+  const Rule* const* const rules = matches_.rules.data();
+  for (std::size_t first = 0, end = 0, size = matches_.size; first < size; first = end) {
     const std::uint32_t delivery = rules[first]->delivery;
-    for (end = hits_.all_one_rule ? size : first + 1;
+    for (end = matches_.all_one_rule ? size : first + 1;
          end < size && rules[end]->delivery == delivery;)
       ++end;
-    deliver(*rules[first], first, Packets{&hits_.packets[first], end - first}, burst);
+    deliver(*rules[first], first, Packets{&matches_.packets[first], end - first}, burst);
   }
 }
 
-inline void Router::count_hits() {
-  const Rule* const* const rules = hits_.rules.data();
-  const Packets packets{hits_.packets.data(), hits_.size};
+inline void Router::count_matches() {
+  const Rule* const* const rules = matches_.rules.data();
+  const Packets packets{matches_.packets.data(), matches_.size};
   const std::size_t stage = stage_;
-  if (hits_.all_one_rule)
+  if (matches_.all_one_rule)
     return rules[0]->counters[stage].add(packets.size(), total_bytes(packets));
   for (std::size_t i = 0; i < packets.size(); ++i)
     rules[i]->counters[stage].add(1, packets[i]->pkt_len);
 }
 
-// Gives every hit that has a fate a reference of its own. A packet that a continuing rule has
-// dealt with is not also dropped for want of a rule.
+// A packet that several rules send or drop needs one mbuf reference for each. One that a continuing
+// rule has sent is not also dropped as `no_rule`.
 void Router::share_packets() {
   std::size_t copies = 0;
-  std::size_t fates = 0;
-  for (std::size_t i = 0; i < hits_.size; ++i) {
-    const Rule& rule = *hits_.rules[i];
-    if (rule.fate == Rule::Fate::no_rule && fates != 0) {
-      hits_.rules[i] = &spent;
-    } else if (rule.fate != Rule::Fate::none) {
-      ++fates;
+  std::size_t verdicts = 0;
+  for (std::size_t i = 0; i < matches_.size; ++i) {
+    const Rule& rule = *matches_.rules[i];
+    if (rule.verdict == Rule::Verdict::no_rule && verdicts != 0) {
+      matches_.rules[i] = &nothing_to_do;
+    } else if (rule.verdict != Rule::Verdict::none) {
+      ++verdicts;
     }
     if (rule.continues) continue;
-    if (fates > 1)
-      rte_pktmbuf_refcnt_update(hits_.packets[i], static_cast<std::int16_t>(fates - 1));
-    copies += std::exchange(fates, 0) - 1;
+    if (verdicts > 1)
+      rte_pktmbuf_refcnt_update(matches_.packets[i], static_cast<std::int16_t>(verdicts - 1));
+    copies += std::exchange(verdicts, 0) - 1;
   }
   ledger_.count_copies(copies);
 }
 
 void Router::apply_actions(const Burst& burst) {
-  if (hits_.all_one_rule) {
-    if (hits_.rules[0]->has_actions) apply_rule(0, burst);
+  if (matches_.all_one_rule) {
+    if (matches_.rules[0]->has_actions) apply_rule(0, burst);
     return;
   }
-  std::fill_n(applied_.begin(), hits_.size, 0);
-  for (std::size_t i = 0; i < hits_.size; ++i) {
-    if (hits_.rules[i]->has_actions && applied_[i] == 0) apply_rule(i, burst);
+  std::fill_n(applied_.begin(), matches_.size, 0);
+  for (std::size_t i = 0; i < matches_.size; ++i) {
+    if (matches_.rules[i]->has_actions && applied_[i] == 0) apply_rule(i, burst);
   }
 }
 
 // Runs each of a rule's actions over all its packets in the burst.
-void Router::apply_rule(std::size_t first_hit, const Burst& burst) {
-  const Rule& rule = *hits_.rules[first_hit];
-  const std::span<const Rule* const> rules{hits_.rules.data(), hits_.size};
-  const auto* const origins = hits_.origins.data();
-  Packet** const packets = hits_.packets.data();
+void Router::apply_rule(std::size_t first_match, const Burst& burst) {
+  const Rule& rule = *matches_.rules[first_match];
+  const std::span<const Rule* const> rules{matches_.rules.data(), matches_.size};
+  const auto* const origins = matches_.origins.data();
+  Packet** const packets = matches_.packets.data();
   std::uint8_t* const applied = applied_.data();
   std::size_t count = 0;
-  for (std::size_t i = first_hit; i < rules.size(); ++i) {
+  for (std::size_t i = first_match; i < rules.size(); ++i) {
     if (rules[i] != &rule) continue;
     applied[i] = 1;
     const Headers* const headers = &burst.headers[origins[i]];
-    subjects_[count++] = {packets[i], headers, headers, static_cast<std::uint32_t>(i)};
+    batch_[count++] = {packets[i], headers, headers, static_cast<std::uint32_t>(i)};
   }
 
-  Workbench bench{ledger_, scratch_.flattener, rule.name};
-  std::span<Subject> subjects{subjects_.data(), count};
+  PacketEditor editor{ledger_, scratch_.linearizer, rule.name};
+  std::span<ActionPacket> batch{batch_.data(), count};
   for (const auto& action : rule.actions) {
     if (action->traits().reads_headers) {
-      for (std::size_t i = 0; i < subjects.size(); ++i) {
-        if (subjects[i].headers != nullptr) continue;
-        Headers& fresh = edited_[origins[subjects[i].hit]];
-        scratch_.flattener.parse(subjects[i].packet, fresh);
-        subjects[i].headers = &fresh;
+      for (std::size_t i = 0; i < batch.size(); ++i) {
+        if (batch[i].headers != nullptr) continue;
+        Headers& fresh = edited_[origins[batch[i].match]];
+        scratch_.linearizer.parse(batch[i].packet, fresh);
+        batch[i].headers = &fresh;
       }
     }
-    action->apply(subjects, bench);
-    subjects = without_dropped(subjects);
+    action->apply(batch, editor);
+    batch = without_dropped(batch);
   }
-  for (const Subject& subject : subjects) packets[subject.hit] = subject.packet;
+  for (const ActionPacket& item : batch) packets[item.match] = item.packet;
 }
 
-inline std::span<Subject> Router::without_dropped(std::span<Subject> subjects) {
+inline std::span<ActionPacket> Router::without_dropped(std::span<ActionPacket> batch) {
   std::size_t kept = 0;
-  while (kept < subjects.size() && subjects[kept].packet != nullptr) ++kept;
-  for (const Subject& subject : subjects.subspan(kept)) {
-    if (subject.packet == nullptr) {
-      hits_.rules[subject.hit] = &spent;
-      hits_.all_one_rule = false;
+  while (kept < batch.size() && batch[kept].packet != nullptr) ++kept;
+  for (const ActionPacket& item : batch.subspan(kept)) {
+    if (item.packet == nullptr) {
+      matches_.rules[item.match] = &nothing_to_do;
+      matches_.all_one_rule = false;
     } else {
-      subjects[kept++] = subject;
+      batch[kept++] = item;
     }
   }
-  return subjects.first(kept);
+  return batch.first(kept);
 }
 
-inline void Router::deliver(const Rule& rule, std::size_t first_hit, Packets packets,
+inline void Router::deliver(const Rule& rule, std::size_t first_match, Packets packets,
                             const Burst& burst) {
-  switch (rule.fate) {
-    case Rule::Fate::forward: return forward(rule, packets);
-    case Rule::Fate::drop: return ledger_.drop(packets, DropReason::rule, {rule.name});
-    case Rule::Fate::no_rule: return ledger_.drop(packets, DropReason::no_rule);
-    case Rule::Fate::none: return;
-    case Rule::Fate::balance: break;
+  switch (rule.verdict) {
+    case Rule::Verdict::forward: return forward(rule, packets);
+    case Rule::Verdict::drop: return ledger_.drop(packets, DropReason{"rule"}, {rule.name});
+    case Rule::Verdict::no_rule: return ledger_.drop(packets, DropReason{"no_rule"});
+    case Rule::Verdict::none: return;
+    case Rule::Verdict::balance: break;
   }
   const config::PortSet down = links_down_.load(std::memory_order_relaxed);
   for (std::size_t i = 0; i < packets.size(); ++i) {
-    const Flow& flow = burst.headers[hits_.origins[first_hit + i]].conversation();
+    const Flow& flow = burst.headers[matches_.origins[first_match + i]].conversation();
     const std::uint8_t port =
         rule.balancer->choose(rule.by_addresses ? hash_addresses(flow) : hash_flow(flow), down);
-    outlets_[port]->add(packets[i]);
+    writers_[port]->add(packets[i]);
   }
   unflushed_ |= rule.outputs;
 }
@@ -151,8 +151,8 @@ inline void Router::forward(const Rule& rule, Packets packets) {
     ledger_.count_copies(packets.size() * copies);
   }
   for (config::PortSet rest = rule.outputs; rest != 0; rest &= rest - 1) {
-    Outlet& outlet = *outlets_[std::countr_zero(rest)];
-    packets.size() == 1 ? outlet.add(packets.front()) : outlet.add(packets);
+    RingWriter& writer = *writers_[std::countr_zero(rest)];
+    packets.size() == 1 ? writer.add(packets.front()) : writer.add(packets);
   }
 }
 
@@ -160,22 +160,22 @@ std::size_t Router::flush(bool may_chain) {
   std::size_t moved = 0;
   for (config::PortSet rest = unflushed_; rest != 0; rest &= rest - 1) {
     const int port = std::countr_zero(rest);
-    Outlet& outlet = *outlets_[port];
-    if (!outlet.empty()) moved += outlet.flush(ledger_, may_chain);
-    if (outlet.empty()) unflushed_ &= ~config::port_bit(port);
+    RingWriter& writer = *writers_[port];
+    if (!writer.empty()) moved += writer.flush(ledger_, may_chain);
+    if (writer.empty()) unflushed_ &= ~config::port_bit(port);
   }
   return moved;
 }
 
 void Router::close() {
-  for (std::optional<Outlet>& outlet : outlets_) {
-    if (outlet) outlet->close();
+  for (std::optional<RingWriter>& writer : writers_) {
+    if (writer) writer->close();
   }
 }
 
 void Router::abandon() {
-  for (std::optional<Outlet>& outlet : outlets_) {
-    if (outlet) outlet->abandon(ledger_);
+  for (std::optional<RingWriter>& writer : writers_) {
+    if (writer) writer->abandon(ledger_);
   }
 }
 

@@ -4,7 +4,7 @@
 
 #include <optional>
 
-#include "stages/link.hpp"
+#include "stages/rings/ring_writer.hpp"
 #include "stages/rules/rule_table.hpp"
 
 namespace ringpipe {
@@ -14,7 +14,9 @@ class Router {
   Router(Ledger& ledger, std::size_t stage, const std::atomic<config::PortSet>& links_down)
       : ledger_(ledger), stage_(stage), links_down_(links_down) {}
 
-  void add_outlet(config::PortId port, Outlet outlet) { outlets_[port].emplace(std::move(outlet)); }
+  void add_writer(config::PortId port, RingWriter writer) {
+    writers_[port].emplace(std::move(writer));
+  }
   // Before a table is first used; routing itself allocates nothing.
   void make_room_for(const RuleTable& table);
 
@@ -27,23 +29,23 @@ class Router {
   void abandon();
 
  private:
-  void count_hits();
+  void count_matches();
   void share_packets();
   void apply_actions(const Burst& burst);
-  void apply_rule(std::size_t first_hit, const Burst& burst);
-  std::span<Subject> without_dropped(std::span<Subject> subjects);
-  void deliver(const Rule& rule, std::size_t first_hit, Packets packets, const Burst& burst);
+  void apply_rule(std::size_t first_match, const Burst& burst);
+  std::span<ActionPacket> without_dropped(std::span<ActionPacket> batch);
+  void deliver(const Rule& rule, std::size_t first_match, Packets packets, const Burst& burst);
   void forward(const Rule& rule, Packets packets);
 
   Ledger& ledger_;
   std::size_t stage_;
   const std::atomic<config::PortSet>& links_down_;
-  std::array<std::optional<Outlet>, 64> outlets_;
+  std::array<std::optional<RingWriter>, 64> writers_;
   config::PortSet unflushed_ = 0;
-  Hits hits_;
+  RuleMatches matches_;
   std::vector<std::uint8_t> applied_;
   RuleTable::Scratch scratch_;
-  std::array<Subject, Burst::capacity> subjects_{};
+  std::array<ActionPacket, Burst::capacity> batch_{};
   std::array<Headers, Burst::capacity> edited_{};
 };
 

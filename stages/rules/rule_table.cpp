@@ -6,8 +6,6 @@
 
 #include <fmt/core.h>
 
-#include "stages/registry.hpp"
-
 namespace ringpipe {
 namespace {
 
@@ -35,9 +33,9 @@ class RuleTable::Compiler {
     rule.counters = rule.shared_counters->data();
     if (!source.filter.empty())
       rule.filter = state_.get<Filter>("filter " + source.filter, source.filter);
-    rule.fate = source.drop ? Rule::Fate::drop : Rule::Fate::none;
+    rule.verdict = source.drop ? Rule::Verdict::drop : Rule::Verdict::none;
     for (const config::PortId port : source.forward) {
-      rule.fate = Rule::Fate::forward;
+      rule.verdict = Rule::Verdict::forward;
       rule.outputs |= config::port_bit(port);
     }
     if (source.balance) add_balancer(*source.balance, rule);
@@ -56,7 +54,7 @@ class RuleTable::Compiler {
       rule.outputs |= config::port_bit(member.port);
     }
     balancers_.insert(key);
-    rule.fate = Rule::Fate::balance;
+    rule.verdict = Rule::Verdict::balance;
     rule.by_addresses = balance.by_addresses;
     rule.balancer = state_.get<Balancer>(key, members, balancers_.size() <= most_balance_tables);
   }
@@ -72,7 +70,9 @@ class RuleTable::Compiler {
       const std::string identity =
           fmt::format("{} {} {}", action.kind, seen[action.kind]++, source.name);
       rule.actions.push_back(
-          build_action(action, {identity, state_, !config_.reads_only_files(), only_to_files}));
+          ActionKind::named(action.kind)
+              .build(action.settings,
+                     {identity, state_, !config_.reads_only_files(), only_to_files}));
     }
     rule.has_actions = !rule.actions.empty();
   }
@@ -91,7 +91,7 @@ RuleTable::RuleTable(const config::Config& config, std::size_t parse_stages, Sha
   most_copies_.fill(1);
   for (const config::Rule& source : config.rules) {
     const Rule& rule = rules_.emplace_back(compiler.compile(source));
-    most_hits_ += rule.continues ? 1 : 0;
+    most_matches_ += rule.continues ? 1 : 0;
     for (std::size_t port = 0; rule.continues && port < config.ports.size(); ++port) {
       most_copies_[port] += rule.outputs >> port & 1;
     }
@@ -115,7 +115,7 @@ void RuleTable::number_rules() {
   for (std::uint32_t i = 0; i < rules_.size(); ++i) {
     Rule& rule = rules_[i];
     rule.position = rule.delivery = i;
-    if (rule.outputs == 0) continue;  // a drop is blamed on its own rule
+    if (rule.outputs == 0) continue;  // a drop names its own rule
     const std::tuple way{rule.outputs, rule.balancer.get(), rule.by_addresses};
     rule.delivery = deliveries.emplace(way, i).first->second;
   }
@@ -161,20 +161,20 @@ inline const Rule* RuleTable::final_rule(std::uint32_t position, const Headers& 
   return *rule;
 }
 
-void RuleTable::classify(const Burst& burst, Scratch& scratch, Hits& hits) const {
-  const Rule** const rules = hits.rules.data();
+void RuleTable::classify(const Burst& burst, Scratch& scratch, RuleMatches& matches) const {
+  const Rule** const rules = matches.rules.data();
   const bool catch_all = final_.front()->matcher.matches_all();
-  hits.all_one_rule = catch_all && checked_.size() == 1;
+  matches.all_one_rule = catch_all && checked_.size() == 1;
   if (!catch_all) final_index_.search(burst, scratch.index, scratch.final.data());
   if (checked_.size() == 1) {
     if (catch_all) std::fill_n(rules, burst.size, final_.front());
     for (std::size_t i = 0, size = catch_all ? 0 : burst.size; i < size; ++i) {
       rules[i] = final_rule(scratch.final[i], burst.headers[i], burst.packets[i]->port);
     }
-    std::copy_n(burst.packets.begin(), burst.size, hits.packets.begin());
-    std::iota(hits.origins.begin(), hits.origins.begin() + static_cast<std::ptrdiff_t>(burst.size),
-              0);
-    hits.size = burst.size;
+    std::copy_n(burst.packets.begin(), burst.size, matches.packets.begin());
+    std::iota(matches.origins.begin(),
+              matches.origins.begin() + static_cast<std::ptrdiff_t>(burst.size), 0);
+    matches.size = burst.size;
     return;
   }
 
@@ -183,10 +183,10 @@ void RuleTable::classify(const Burst& burst, Scratch& scratch, Hits& hits) const
   for (std::size_t i = 0; i < burst.size; ++i) {
     Packet* const packet = burst.packets[i];
     const Headers& headers = burst.headers[i];
-    const auto hit = [&](const Rule* rule) {
+    const auto match = [&](const Rule* rule) {
       rules[count] = rule;
-      hits.packets[count] = packet;
-      hits.origins[count++] = i;
+      matches.packets[count] = packet;
+      matches.origins[count++] = i;
     };
     const Rule* last =
         catch_all ? final_.front() : final_rule(scratch.final[i], headers, packet->port);
@@ -195,18 +195,18 @@ void RuleTable::classify(const Burst& burst, Scratch& scratch, Hits& hits) const
       const Rule& rule = **next;
       if (!rule.matcher.matches(headers, packet->port) ||
           (rule.filter &&
-           !rule.filter->accepts(scratch.flattener.view(packet), wire_length(packet)))) {
+           !rule.filter->accepts(scratch.linearizer.view(packet), wire_length(packet)))) {
         continue;
       }
       if (!rule.continues) {
         last = &rule;
         break;
       }
-      hit(&rule);
+      match(&rule);
     }
-    hit(last);
+    match(last);
   }
-  hits.size = count;
+  matches.size = count;
 }
 
 }  // namespace ringpipe

@@ -6,11 +6,11 @@
 #include <vector>
 
 #include "stages/actions/action.hpp"
-#include "stages/rules/balancer.hpp"
-#include "stages/rules/filter.hpp"
+#include "stages/base/shared_state.hpp"
+#include "stages/packet/balancer.hpp"
+#include "stages/pcap/filter.hpp"
 #include "stages/rules/matcher.hpp"
 #include "stages/rules/rule_index.hpp"
-#include "stages/rules/shared_state.hpp"
 
 namespace ringpipe {
 
@@ -19,9 +19,9 @@ using RuleCounters = std::vector<StageTraffic>;  // one for each parse stage
 
 // What every packet needs comes first, in one cache line.
 struct alignas(64) Rule {
-  enum class Fate : std::uint8_t { forward, balance, drop, no_rule, none };
+  enum class Verdict : std::uint8_t { forward, balance, drop, no_rule, none };
 
-  Fate fate = Fate::no_rule;
+  Verdict verdict = Verdict::no_rule;
   bool continues = false;
   bool by_addresses = false;
   bool has_actions = false;
@@ -38,7 +38,7 @@ struct alignas(64) Rule {
 };
 
 // The rules that a burst's packets match, in the order of packets and then of rules.
-struct Hits {
+struct RuleMatches {
   std::size_t size = 0;
   bool all_one_rule = false;  // known without looking
   std::vector<const Rule*> rules;
@@ -58,7 +58,7 @@ class RuleTable {
   struct Scratch {
     RuleIndex::Scratch index;
     std::array<std::uint32_t, Burst::capacity> final{}, checked{};
-    Flattener flattener;
+    Linearizer linearizer;
   };
 
   // Needs the EAL. Throws std::runtime_error if memory runs out.
@@ -66,11 +66,11 @@ class RuleTable {
   RuleTable(const RuleTable&) = delete;
   RuleTable& operator=(const RuleTable&) = delete;
 
-  // Every packet's last hit is a rule that does not continue, or the one that stands for none.
-  void classify(const Burst& burst, Scratch& scratch, Hits& hits) const;
+  // Every packet's last match is a rule that does not continue, or the one that stands for none.
+  void classify(const Burst& burst, Scratch& scratch, RuleMatches& matches) const;
 
   [[nodiscard]] std::span<const Rule> rules() const { return {rules_.data(), rules_.size() - 1}; }
-  [[nodiscard]] std::size_t most_hits() const { return most_hits_; }
+  [[nodiscard]] std::size_t most_matches() const { return most_matches_; }
   [[nodiscard]] std::size_t most_copies_to(config::PortId port) const { return most_copies_[port]; }
   [[nodiscard]] bool has_actions() const { return has_actions_; }
   // Whether a fragment's fate can depend on its first fragment.
@@ -91,7 +91,7 @@ class RuleTable {
   // their own index allows. Both lists end with the rule that stands for none.
   std::vector<const Rule*> final_, checked_;
   RuleIndex final_index_, checked_index_;
-  std::size_t most_hits_ = 1;
+  std::size_t most_matches_ = 1;
   std::array<std::size_t, 64> most_copies_{};
   bool has_actions_ = false;
   bool needs_whole_flows_ = false;

@@ -19,7 +19,7 @@ extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size
     require(deep.network_end == 0 ||
             deep.network + 20U <= std::min<std::size_t>(deep.network_end, size));
     require(!parse_plain(frame, plain) ||
-            (plain.outer == deep.outer && static_cast<Outline&>(plain) == deep));
+            (plain.outer == deep.outer && static_cast<HeaderSummary&>(plain) == deep));
     community_id(deep);
   }
   std::vector<std::uint8_t> copy{frame.begin(), frame.end()};

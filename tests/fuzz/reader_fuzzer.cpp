@@ -2,7 +2,7 @@
 #include <cstdlib>
 #include <stdexcept>
 
-#include "stages/capture/reader.hpp"
+#include "stages/pcap/reader.hpp"
 
 namespace {
 
@@ -18,13 +18,13 @@ std::string digest(Bytes file, std::size_t piece) {
     file = file.subspan(count);
     return count;
   };
-  capture::Reader reader{read, [](std::uint32_t /*link_type*/) {}};
+  pcap::Reader reader{read, [](std::uint32_t /*link_type*/) {}};
   std::string seen;
   try {
-    capture::Record record;
-    for (capture::Reader::Status status{};
-         (status = reader.next(record)) != capture::Reader::Status::ended;) {
-      if (status != capture::Reader::Status::packet) continue;
+    pcap::Record record;
+    for (pcap::Reader::Status status{};
+         (status = reader.next(record)) != pcap::Reader::Status::ended;) {
+      if (status != pcap::Reader::Status::packet) continue;
       if (record.front.size() + record.rest.size() > max_frame_size) std::abort();
       seen.append(record.front.begin(), record.front.end())
           .append(record.rest.begin(), record.rest.end());

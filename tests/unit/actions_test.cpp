@@ -62,7 +62,7 @@ TEST(Dedup, IgnoresLinkHeadersPaddingTtlAndChecksum) {
     rig.send(on_link(link, ip("::1", "::2", udp(1, 2, filler(5000)), 64 - link)));
   }
   EXPECT_EQ(rig.finish()["a"].size(), 2);
-  EXPECT_EQ(rig.dropped(DropReason::duplicate), 2 * link_kinds - 2);
+  EXPECT_EQ(rig.dropped(DropReason{"duplicate"}), 2 * link_kinds - 2);
 }
 
 TEST(Dedup, KeepsAPacketThatDiffersInAnyOtherBit) {
@@ -79,7 +79,7 @@ TEST(Dedup, KeepsAPacketThatDiffersInAnyOtherBit) {
       rig.send(eth(changed));
     }
     rig.finish();
-    EXPECT_EQ(rig.dropped(DropReason::duplicate), 0);
+    EXPECT_EQ(rig.dropped(DropReason{"duplicate"}), 0);
   }
 }
 

@@ -72,19 +72,19 @@ TEST(FinishChecksum, GivesSctpItsCrc) {
   EXPECT_EQ(load_be32(&zeros[8]), 0xaa36918a);  // RFC 3720, B.4
 }
 
-TEST(Link, ChainsCountAgainstABudgetSoThatAStalledRingCannotEmptyThePool) {
-  Link link{1024, false};
-  Link::Writer& writer = link.add_writer();
+TEST(PacketRing, ChainsCountAgainstABudgetSoThatAStalledRingCannotEmptyThePool) {
+  PacketRing ring{1024, false};
+  PacketRing::Writer& writer = ring.add_writer();
   Packet* packet = nullptr;
-  while (link.push({&(packet = make_packet(pool(), filler(65536))), 1}, writer) == 1) {
+  while (ring.push({&(packet = make_packet(pool(), filler(65536))), 1}, writer) == 1) {
   }
   rte_pktmbuf_free(packet);
-  EXPECT_LT(rte_mempool_in_use_count(pool()), Link::extra_segment_budget + 128);
-  EXPECT_EQ(link.push({&(packet = make_packet(pool(), filler(60))), 1}, writer), 1);
-  Taps taps;
-  Ledger ledger{taps};
-  Inlet{link}.abandon(ledger);
-  EXPECT_EQ(ledger.dropped(static_cast<std::size_t>(DropReason::shutdown)), link.stats().enqueued);
+  EXPECT_LT(rte_mempool_in_use_count(pool()), PacketRing::extra_segment_budget + 128);
+  EXPECT_EQ(ring.push({&(packet = make_packet(pool(), filler(60))), 1}, writer), 1);
+  CapturePoints captures;
+  Ledger ledger{captures};
+  RingReader{ring}.abandon(ledger);
+  EXPECT_EQ(ledger.dropped(DropReason{"shutdown"}.index()), ring.stats().enqueued);
   EXPECT_EQ(rte_mempool_in_use_count(pool()), 0);
 }
 

@@ -118,7 +118,7 @@ TEST(Parser, TheFastPathAgreesWithTheDeepOne) {
     if (!parse_plain(frame, plain)) continue;
     parse_deep(frame, frame.size(), deep);
     ASSERT_EQ(plain.outer, deep.outer);
-    ASSERT_EQ(static_cast<Outline&>(plain), static_cast<Outline&>(deep));
+    ASSERT_EQ(static_cast<HeaderSummary&>(plain), static_cast<HeaderSummary&>(deep));
     ASSERT_TRUE(
         std::equal(deep.vlans.begin(), deep.vlans.begin() + deep.vlan_count, plain.vlans.begin()));
     ++compared;

@@ -28,9 +28,9 @@ config::Config load(const std::string& yaml) {
 Rig::Rig(const std::string& rules) {
   pool();
   stage_ = std::make_unique<ParseStage>(
-      taps_, input_, ParseStage::Setting{0, false, false, true, false, links_down});
+      captures_, input_, ParseStage::Setting{0, false, false, true, false, links_down});
   for (config::PortId port = 0; port < 6; ++port) {
-    stage_->add_outlet(port, {links_.emplace_back(1024, false), config::WhenFull::wait, waker_});
+    stage_->add_writer(port, {rings_.emplace_back(1024, false), config::WhenFull::wait, waker_});
   }
   reload(rules);
 }
@@ -38,7 +38,7 @@ Rig::Rig(const std::string& rules) {
 Rig::~Rig() {
   finish();
   std::uint64_t drops = 0;
-  for (std::size_t reason = 0; reason < drop_reason_names.size(); ++reason)
+  for (std::size_t reason = 0; reason < drop_reasons.size(); ++reason)
     drops += stage_->ledger().dropped(reason);
   EXPECT_EQ(sent_ + stage_->ledger().copied(), delivered_ + drops);
   EXPECT_EQ(rte_mempool_in_use_count(pool()), 0);
@@ -65,11 +65,11 @@ void Rig::send(const Frame& frame, Time time, config::PortId port, std::size_t f
 }
 
 void Rig::run() {
-  Link::Reader reader;
+  PacketRing::Reader reader;
   for (std::size_t moved = 1; moved != 0;) {
     moved = stage_->poll();
-    for (std::size_t port = 0; port < links_.size(); ++port) {
-      for (Packet* packet = nullptr; links_[port].pop({&packet, 1}, reader) != 0;
+    for (std::size_t port = 0; port < rings_.size(); ++port) {
+      for (Packet* packet = nullptr; rings_[port].pop({&packet, 1}, reader) != 0;
            ++moved, ++delivered_) {
         Frame& frame = outputs_[config_.ports[port].name].emplace_back(packet->pkt_len);
         copy_bytes(packet, frame.size(), frame.data());

@@ -31,7 +31,7 @@ class Rig {
   std::map<std::string, std::vector<Frame>>& finish();
 
   [[nodiscard]] std::uint64_t dropped(DropReason reason) const {
-    return stage_->ledger().dropped(static_cast<std::size_t>(reason));
+    return stage_->ledger().dropped(reason.index());
   }
   [[nodiscard]] const RuleTable& table() const { return *table_; }
   [[nodiscard]] const config::Config& config() const { return config_; }
@@ -43,11 +43,11 @@ class Rig {
   config::Config config_;
   SharedState state_;
   std::shared_ptr<const RuleTable> table_;
-  Taps taps_;
+  CapturePoints captures_;
   Waker waker_;
-  Link input_{1024, false};
-  Link::Writer& writer_ = input_.add_writer();
-  std::deque<Link> links_;
+  PacketRing input_{1024, false};
+  PacketRing::Writer& writer_ = input_.add_writer();
+  std::deque<PacketRing> rings_;
   std::unique_ptr<ParseStage> stage_;
   std::map<std::string, std::vector<Frame>> outputs_;
   std::size_t sent_ = 0;

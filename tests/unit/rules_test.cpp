@@ -179,8 +179,8 @@ void compare_with_reference(World& world, const std::vector<std::string>& rules,
   const auto burst = std::make_unique<Burst>();
   const auto scratch = std::make_unique<RuleTable::Scratch>();
   const Rig rig{fmt::format("[{}]", fmt::join(rules, ",\n "))};
-  Hits hits;
-  hits.reserve(burst_size * rig.table().most_hits());
+  RuleMatches matches;
+  matches.reserve(burst_size * rig.table().most_matches());
   for (int round = 0; round < 10; ++round) {
     std::vector<std::pair<std::size_t, std::string>> expected;
     for (burst->size = 0; burst->size < burst_size; ++burst->size) {
@@ -195,11 +195,11 @@ void compare_with_reference(World& world, const std::vector<std::string>& rules,
         if (!rule.continues) break;
       }
     }
-    rig.table().classify(*burst, *scratch, hits);
+    rig.table().classify(*burst, *scratch, matches);
     std::vector<std::pair<std::size_t, std::string>> found;
-    for (std::size_t i = 0; i < hits.size; ++i) {
-      if (hits.rules[i]->fate != Rule::Fate::no_rule)
-        found.emplace_back(hits.origins[i], hits.rules[i]->name);
+    for (std::size_t i = 0; i < matches.size; ++i) {
+      if (matches.rules[i]->verdict != Rule::Verdict::no_rule)
+        found.emplace_back(matches.origins[i], matches.rules[i]->name);
     }
     free_packets(Packets{burst->packets}.first(burst->size));
     ASSERT_EQ(found, expected);
@@ -262,7 +262,7 @@ TEST(Rules, APacketThatAContinuingRuleTookIsNotAlsoDropped) {
   rig.send(eth(ip("::1", "::2", udp(1, 2))));
   rig.send(eth(arp()));
   EXPECT_EQ(rig.finish()["b"].size(), 1);
-  EXPECT_EQ(rig.dropped(DropReason::no_rule), 1);
+  EXPECT_EQ(rig.dropped(DropReason{"no_rule"}), 1);
 }
 
 TEST(AddressSet, ALongListAgreesWithItsPrefixes) {

@@ -1,7 +1,6 @@
 // Names come from users, so they reach the page only through textContent.
 "use strict";
 
-const ON_PURPOSE = new Set(["rule", "no_rule", "duplicate", "sampled_out", "rate_limit"]);
 const HISTORY = 120;
 const MOST_RULES = 15;
 const BOX = {width: 142, height: 62, column: 172, row: 74, top: 24};
@@ -34,7 +33,8 @@ function rates(now, before) {
 function dropRows(status, rate) {
   const rows = Object.entries(status.dropped_by_stage).flatMap(([stage, reasons]) =>
     Object.entries(reasons).map(([reason, total]) => (
-      {reason, stage, total, rate: rate("dropped_by_stage", stage, reason), lost: !ON_PURPOSE.has(reason)})));
+      {reason, stage, total, rate: rate("dropped_by_stage", stage, reason),
+       lost: !status.reasons_on_purpose.includes(reason)})));
   for (const [name, port] of Object.entries(status.ports)) {
     if (!port.missed) continue;
     rows.push({reason: `missed on ${name}`, stage: "before rx", total: port.missed,

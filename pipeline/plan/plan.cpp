@@ -1,0 +1,219 @@
+#include "pipeline/plan/plan.hpp"
+
+#include <algorithm>
+#include <set>
+
+#include <fmt/format.h>
+
+#include "config/limits.hpp"
+#include "pipeline/plan/pool_size.hpp"
+#include "stages/packet/fragment_table.hpp"
+#include "stages/rings/packet_ring.hpp"
+
+namespace ringpipe {
+namespace {
+
+using config::Dispatch;
+
+class Planner {
+ public:
+  Planner(const config::Config& config, const std::vector<unsigned>& cpus)
+      : config_(config), cpus_(cpus) {}
+
+  Plan make() {
+    choose_lcores();
+    assign_cpus();
+    choose_modes();
+    problems_.throw_if_any();
+    assign_inputs();
+    connect_rx_to_parse();
+    connect_parse_to_tx();
+    size_pool();
+    return std::move(plan_);
+  }
+
+ private:
+  void choose_lcores() {
+    std::vector<config::Lcore> lcores = config_.lcores;
+    if (lcores.empty()) {
+      std::size_t live_queues = 0;
+      for (const config::Port& port : config_.ports)
+        live_queues += port.is_read && !port.is_file ? port.queues : 0;
+      lcores.resize(
+          std::clamp<std::size_t>(live_queues, 1, std::min(cpus_.size(), config::limits::lcores)),
+          {.rx = true, .parse = true, .tx = true});
+    }
+    for (const config::Lcore& lcore : lcores) {
+      if (lcore.rx) rx_.push_back(plan_.lcores.size());
+      if (lcore.parse) parse_.push_back(plan_.lcores.size());
+      if (lcore.tx) tx_.push_back(plan_.lcores.size());
+      plan_.lcores.push_back({lcore});
+    }
+    plan_.parse_stages = parse_.size();
+    for (const auto& stage : {std::pair{&rx_, "rx"}, {&parse_, "parse"}, {&tx_, "tx"}}) {
+      if (!stage.first->empty()) continue;
+      problems_.add(lcores.front().place, fmt::format("no lcore has the {} stage", stage.second));
+    }
+  }
+
+  void assign_cpus() {
+    std::multiset<unsigned> used;
+    for (const Plan::Lcore& lcore : plan_.lcores) {
+      if (!lcore.cpu) continue;
+      used.insert(*lcore.cpu);
+      if (std::count(cpus_.begin(), cpus_.end(), *lcore.cpu) != 0) continue;
+      problems_.add(lcore.place,
+                    fmt::format("CPU {} is outside this process's cpuset, which allows {}",
+                                *lcore.cpu, fmt::join(cpus_, ",")));
+    }
+    for (Plan::Lcore& lcore : plan_.lcores) {
+      if (lcore.cpu) continue;
+      lcore.cpu = *std::min_element(cpus_.begin(), cpus_.end(), [&](unsigned left, unsigned right) {
+        return used.count(left) < used.count(right);
+      });
+      used.insert(*lcore.cpu);
+    }
+    for (Plan::Lcore& lcore : plan_.lcores)
+      lcore.shares_cpu = used.count(lcore.cpu.value_or(0)) > 1;
+    std::copy_if(cpus_.begin(), cpus_.end(), std::back_inserter(plan_.control_cpus),
+                 [&](unsigned cpu) { return !used.contains(cpu); });
+    if (plan_.control_cpus.empty()) plan_.control_cpus = cpus_;
+    if (const std::size_t distinct = std::set(used.begin(), used.end()).size();
+        distinct < used.size()) {
+      plan_.warnings.push_back(fmt::format("{} lcores share {} CPU{}, so they take turns",
+                                           used.size(), distinct, distinct == 1 ? "" : "s"));
+    }
+  }
+
+  void choose_modes() {
+    const bool can_stay =
+        std::all_of(rx_.begin(), rx_.end(), [&](std::size_t i) { return plan_.lcores[i].parse; });
+    plan_.dispatch = config_.dispatch.value_or(can_stay ? Dispatch::local : Dispatch::hash);
+    if (plan_.dispatch == Dispatch::local && !can_stay) {
+      problems_.add(config_.dispatch_place,
+                    "\"dispatch: local\" needs a parse stage on every lcore that has rx");
+    }
+    plan_.when_full = config_.when_full.value_or(
+        config_.reads_only_files() ? config::WhenFull::wait : config::WhenFull::drop);
+  }
+
+  void assign_inputs() {
+    std::size_t turn = 0;
+    for (const bool files : {false, true}) {
+      for (std::size_t id = 0; id < config_.ports.size(); ++id) {
+        const config::Port& port = config_.ports[id];
+        for (unsigned queue = 0; port.is_read && port.is_file == files && queue < port.queues;
+             ++queue) {
+          plan_.lcores[rx_[turn++ % rx_.size()]].inputs.push_back(
+              {static_cast<config::PortId>(id), queue});
+        }
+      }
+    }
+    if (turn >= rx_.size()) return;
+    plan_.warnings.push_back(
+        fmt::format("{} lcores have rx, but there are only {} receive queues", rx_.size(), turn));
+    rx_.resize(turn);
+  }
+
+  void connect_rx_to_parse() {
+    const bool shared = plan_.dispatch == Dispatch::shared;
+    for (const std::size_t lcore : parse_) {
+      if (!shared || plan_.rings.empty()) {
+        plan_.rings.push_back({shared ? "parse" : fmt::format("parse{}", plan_.rings.size())});
+      }
+      plan_.rings.back().readers.push_back(lcore);
+      plan_.lcores[lcore].parse_ring = plan_.rings.size() - 1;
+    }
+    for (std::size_t ring = 0; ring < plan_.rings.size(); ++ring) {
+      for (const std::size_t lcore : rx_) {
+        if (plan_.dispatch == Dispatch::local && plan_.lcores[lcore].parse_ring != ring) continue;
+        plan_.rings[ring].writers.push_back(lcore);
+        plan_.lcores[lcore].rx_rings.push_back(ring);
+      }
+      if (!plan_.rings[ring].writers.empty()) continue;
+      plan_.warnings.push_back(fmt::format(
+          "the parse stage on lcore {} gets no packets; \"dispatch: hash\" would feed it",
+          plan_.rings[ring].readers.front()));
+    }
+  }
+
+  // Every port that can send gets rings, so that a reload may start to use it.
+  void connect_parse_to_tx() {
+    std::size_t turn = 0;
+    for (std::size_t id = 0; id < config_.ports.size(); ++id) {
+      const config::Port& port = config_.ports[id];
+      const bool sends = port.role != config::Port::Role::source;
+      const std::size_t count =
+          sends ? std::min({tx_.size(), parse_.size(), std::size_t{port.transmit_queues}}) : 0;
+      plan_.tx_queues_by_port.push_back(count);
+      std::vector<Plan::TxQueue> tx_queues;
+      for (unsigned index = 0; index < count; ++index) {
+        const std::size_t lcore = tx_[turn++ % tx_.size()];
+        tx_queues.push_back({{static_cast<config::PortId>(id), index}, plan_.rings.size()});
+        plan_.lcores[lcore].tx_queues.push_back(tx_queues.back());
+        plan_.rings.push_back(
+            {"tx:" + port.name + (count > 1 ? fmt::format(":{}", index) : ""), {}, {lcore}});
+      }
+      for (std::size_t stage = 0; sends && stage < parse_.size(); ++stage) feed(tx_queues, stage);
+    }
+    // A port may itself be named like another's transmit queue.
+    std::set<std::string> names;
+    for (Plan::Ring& ring : plan_.rings) {
+      while (!names.insert(ring.name).second) ring.name += '+';
+    }
+  }
+
+  // A parse stage uses one transmit queue of each port, which keeps its flows in order: its own
+  // lcore's, if any.
+  void feed(const std::vector<Plan::TxQueue>& tx_queues, std::size_t stage) {
+    const std::size_t lcore = parse_[stage];
+    Plan::TxQueue chosen = tx_queues[stage % tx_queues.size()];
+    for (const Plan::TxQueue& tx_queue : tx_queues) {
+      if (plan_.rings[tx_queue.ring].readers.front() == lcore) chosen = tx_queue;
+    }
+    plan_.lcores[lcore].parse_outputs.push_back(chosen);
+    plan_.rings[chosen.ring].writers.push_back(lcore);
+  }
+
+  // Enough for every ring to be full while every stage holds a burst of the longest packets.
+  void size_pool() {
+    constexpr std::size_t longest_chain = max_frame_size / segment_size;
+    constexpr std::size_t chains_in_ring = PacketRing::extra_segment_budget + longest_chain;
+    constexpr std::size_t held_burst = burst_size + chains_in_ring;
+    constexpr std::size_t most_counted_editors = 32;
+    const auto editors = std::count_if(
+        config_.rules.begin(), config_.rules.end(),
+        [](const config::Rule& rule) { return rule.continues && !rule.actions.empty(); });
+    const std::size_t per_parse =
+        FragmentTable::most_waiting_segments +
+        held_burst * (2 + std::min<std::size_t>(editors, most_counted_editors));
+    plan_.buffers = plan_.rings.size() * (config_.ring_size + chains_in_ring) +
+                    rx_.size() * (segments_per_burst + longest_chain) + parse_.size() * per_parse +
+                    (plan_.lcores.size() + 1) * pool_cache_size * 3 / 2;
+    for (std::size_t id = 0; id < config_.ports.size(); ++id) {
+      plan_.buffers += config_.ports[id].buffers + plan_.tx_queues_by_port[id] * held_burst;
+    }
+  }
+
+  const config::Config& config_;
+  const std::vector<unsigned>& cpus_;
+  config::Problems problems_;
+  Plan plan_;
+  std::vector<std::size_t> rx_, parse_, tx_;
+};
+
+}  // namespace
+
+Plan make_plan(const config::Config& config, const std::vector<unsigned>& allowed_cpus) {
+  return Planner{config, allowed_cpus}.make();
+}
+
+std::vector<std::string_view> stage_names(const config::Lcore& lcore) {
+  std::vector<std::string_view> names;
+  if (lcore.rx) names.emplace_back("rx");
+  if (lcore.parse) names.emplace_back("parse");
+  if (lcore.tx) names.emplace_back("tx");
+  return names;
+}
+
+}  // namespace ringpipe

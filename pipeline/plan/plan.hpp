@@ -1,0 +1,57 @@
+// Which stages, lcores, rings and buffers a configuration needs: a pure function of it and of the
+// CPUs that the process may use.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "config/model.hpp"
+
+namespace ringpipe {
+
+struct Plan {
+  struct Ring {
+    std::string name;
+    std::vector<std::size_t> writers{}, readers{};  // lcores
+
+    [[nodiscard]] bool shared() const { return writers.size() > 1 || readers.size() > 1; }
+    [[nodiscard]] std::string_view kind() const { return shared() ? "mpmc" : "spsc"; }
+  };
+  struct Queue {
+    config::PortId port;
+    unsigned index;
+  };
+  // A ring, and the transmit queue that it feeds.
+  struct TxQueue {
+    Queue queue;
+    std::size_t ring;
+  };
+  struct Lcore : config::Lcore {
+    std::vector<Queue> inputs{};
+    std::vector<std::size_t> rx_rings{};
+    std::size_t parse_ring = 0;
+    std::vector<TxQueue> parse_outputs{};
+    std::vector<TxQueue> tx_queues{};
+    bool shares_cpu = false;
+  };
+
+  std::vector<Lcore> lcores{};
+  std::vector<Ring> rings{};
+  std::vector<unsigned> tx_queues_by_port{};
+  config::Dispatch dispatch{};
+  config::WhenFull when_full{};
+  std::size_t parse_stages = 0;
+  std::size_t buffers = 0;
+  std::vector<unsigned> control_cpus{};  // those that no lcore has, or else all
+  std::vector<std::string> warnings{};
+};
+
+// Throws config::Error.
+Plan make_plan(const config::Config& config, const std::vector<unsigned>& allowed_cpus);
+
+// For `check`.
+std::string describe(const Plan& plan, const config::Config& config);
+
+std::vector<std::string_view> stage_names(const config::Lcore& lcore);
+
+}  // namespace ringpipe

@@ -1,0 +1,64 @@
+// The pcap and pcapng records that ringpipe writes: little-endian, Ethernet, nanoseconds.
+#pragma once
+
+#include <string_view>
+#include <vector>
+
+#include "stages/base/clock.hpp"
+#include "stages/packet/bytes.hpp"
+
+namespace ringpipe::pcap {
+
+enum class Format { pcap, pcapng };
+
+namespace block {
+inline constexpr std::uint32_t section = 0x0a0d0d0a, interface = 1, old_packet = 2;
+inline constexpr std::uint32_t simple_packet = 3, statistics = 5, packet = 6;
+inline constexpr std::uint32_t byte_order_mark = 0x1a2b3c4d;
+}  // namespace block
+inline constexpr std::uint32_t pcap_microseconds = 0xa1b2c3d4, pcap_nanoseconds = 0xa1b23c4d;
+
+// What a file starts with. A pcapng file has an interface for each name.
+std::vector<std::uint8_t> file_header(Format format, const std::vector<std::string_view>& names);
+
+struct PacketRecord {
+  Time time;
+  std::size_t length;
+  std::size_t wire_length;
+  std::uint32_t interface = 0;
+  std::string_view comment{};
+};
+
+constexpr std::size_t padded(std::size_t size) { return (size + 3) & ~std::size_t{3}; }
+
+constexpr std::size_t record_size(Format format, const PacketRecord& packet) {
+  if (format == Format::pcap) return 16 + packet.length;
+  return 32 + padded(packet.length) +
+         (packet.comment.empty() ? 0 : 8 + padded(packet.comment.size()));
+}
+
+std::uint8_t* write_packet_block(const PacketRecord& packet, std::uint8_t* at);
+
+// Writes all of a record but the packet's bytes, and returns where they go.
+inline std::uint8_t* write_record(Format format, const PacketRecord& packet, std::uint8_t* at) {
+  if (format == Format::pcapng) return write_packet_block(packet, at);
+  store<std::uint32_t>(at, packet.time / second);
+  store<std::uint32_t>(at + 4, packet.time % second);
+  store<std::uint32_t>(at + 8, packet.length);
+  store<std::uint32_t>(at + 12, packet.wire_length);
+  return at + 16;
+}
+
+struct WrittenRecord {
+  std::size_t size;
+  std::size_t length;  // of the packet
+  Time time;
+};
+// Reads back what write_record wrote.
+WrittenRecord written_record(Format format, const std::uint8_t* at);
+
+// The block that ends a live capture, and says how many packets it missed.
+std::vector<std::uint8_t> statistics_block(std::uint64_t missed);
+inline constexpr std::size_t missed_offset = 24;
+
+}  // namespace ringpipe::pcap

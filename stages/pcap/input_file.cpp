@@ -1,0 +1,63 @@
+#include "stages/pcap/input_file.hpp"
+
+#include <fcntl.h>
+#include <poll.h>
+#include <sys/stat.h>
+
+#include "config/problem.hpp"
+#include "stages/base/log.hpp"
+
+namespace ringpipe::pcap {
+
+InputFile::InputFile(const std::string& path)
+    : name_(path == "-" ? "standard input" : config::quote(path)),
+      file_(path == "-" ? fcntl(STDIN_FILENO, F_DUPFD_CLOEXEC, 0)
+                        : open(path.c_str(), O_RDONLY | O_NONBLOCK | O_CLOEXEC)) {
+  struct stat status {};
+  if (!file_ || fstat(file_.get(), &status) != 0) throw_system_error("cannot open " + name_);
+  if (S_ISDIR(status.st_mode)) throw_system_error("cannot open " + name_, EISDIR);
+  if (isatty(file_.get()) != 0) throw std::runtime_error(name_ + " is a terminal, not a capture");
+  is_regular_ = S_ISREG(status.st_mode);
+  if (is_regular_) size_ = status.st_size;
+}
+
+Reader InputFile::new_reader() {
+  return {[this](MutableBytes room) { return read(room); },
+          [this](std::uint32_t link_type) {
+            if (rewound_) return;
+            log::info("{}: reframing link type {} as Ethernet", name_, link_type_name(link_type));
+          }};
+}
+
+std::optional<std::size_t> InputFile::read(MutableBytes room) {
+  // Standard input is shared with the shell, so it is asked rather than made non-blocking.
+  pollfd ready{file_.get(), POLLIN, 0};
+  if (!is_regular_ && poll(&ready, 1, 0) <= 0) return std::nullopt;
+  const ssize_t count = ::read(file_.get(), room.data(), room.size());
+  if (count < 0 && (errno == EAGAIN || errno == EINTR)) return std::nullopt;
+  if (count < 0) throw_system_error("cannot read");
+  position_.add(count);
+  return count;
+}
+
+Reader::Status InputFile::next(Record& record) {
+  try {
+    return reader_.next(record);
+  } catch (const std::runtime_error& error) {
+    throw std::runtime_error(name_ + ": " + error.what());
+  }
+}
+
+void InputFile::rewind() {
+  if (lseek(file_.get(), 0, SEEK_SET) != 0) throw_system_error("cannot rewind " + name_);
+  rewound_ = true;
+  position_.set(0);
+  reader_ = new_reader();
+}
+
+double InputFile::progress() const {
+  if (size_ == 0) return 0;
+  return std::min(1.0, static_cast<double>(position_.get()) / static_cast<double>(size_));
+}
+
+}  // namespace ringpipe::pcap

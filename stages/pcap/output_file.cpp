@@ -1,0 +1,133 @@
+#include "stages/pcap/output_file.hpp"
+
+#include <algorithm>
+
+#include <fcntl.h>
+#include <poll.h>
+#include <sys/stat.h>
+
+#include <fmt/core.h>
+
+#include "config/problem.hpp"
+#include "config/text.hpp"
+
+namespace ringpipe::pcap {
+namespace fs = std::filesystem;
+namespace {
+
+constexpr int write_flags = O_WRONLY | O_CLOEXEC | O_NOCTTY;
+
+fs::path rotated_path(const fs::path& path, std::uint64_t number) {
+  return path.parent_path() /
+         fmt::format("{}.{:06}{}", path.stem().string(), number, path.extension().string());
+}
+
+}  // namespace
+
+std::map<std::uint64_t, fs::path> rotated_files(const fs::path& path) {
+  std::map<std::uint64_t, fs::path> files;
+  const std::string prefix = path.stem().string() + ".";
+  std::error_code unreadable;
+  for (fs::directory_iterator entry{path.parent_path(), unreadable}, end; entry != end;
+       entry.increment(unreadable)) {
+    const std::string name = entry->path().filename();
+    if (!name.starts_with(prefix)) continue;
+    const std::string_view rest = std::string_view{name}.substr(prefix.size());
+    const auto number = config::parse_integer(rest.substr(0, rest.find('.')));
+    // A longer number is more likely somebody's date than a count of ours.
+    if (number && *number < 10'000'000 && entry->path() == rotated_path(path, *number)) {
+      files[*number] = entry->path();
+    }
+  }
+  return files;
+}
+
+OutputFile::OutputFile(const std::string& path, Rotation rotation, bool preserve)
+    : name_(path == "-" ? "standard output" : config::quote(path)),
+      path_(path),
+      rotation_(rotation),
+      preserve_(preserve) {
+  struct stat status {};
+  if (path == "-" || path == "/dev/stdout") {
+    file_ = Descriptor{fcntl(STDOUT_FILENO, F_DUPFD_CLOEXEC, 0)};
+  } else if (const bool exists = stat(path.c_str(), &status) == 0;
+             exists && S_ISFIFO(status.st_mode)) {
+    kind_ = Kind::named_pipe;  // opening it waits for a reader
+    if (access(path.c_str(), W_OK) != 0) throw_system_error("cannot write " + name_);
+  } else {
+    file_ = Descriptor{open(path.c_str(), write_flags | O_CREAT, 0666)};
+    created_ = !exists && file_;
+    if (file_ && (!exists || S_ISREG(status.st_mode))) kind_ = Kind::regular;
+  }
+  if (!file_ && !is_named_pipe()) throw_system_error("cannot write " + name_);
+  if (isatty(file_.get()) != 0) throw std::runtime_error(name_ + " is a terminal; use a pipe");
+  const bool rotates = rotation.size != 0 || rotation.age != 0;
+  if (!is_regular()) {
+    if (rotates) throw std::runtime_error(name_ + " is not a regular file, so it cannot rotate");
+    return;
+  }
+  path_ = fs::canonical(path_);
+  if ((rotates || (preserve && status.st_size > 0)) &&
+      access(path_.parent_path().c_str(), W_OK) != 0) {
+    throw_system_error("cannot set " + name_ + " aside in its directory");
+  }
+}
+
+OutputFile::~OutputFile() {
+  if (created_ && !begun_) unlink(path_.c_str());
+}
+
+bool OutputFile::set_aside() {
+  auto older = rotated_files(path_);
+  const std::uint64_t number = older.empty() ? 1 : older.rbegin()->first + 1;
+  older[number] = rotated_path(path_, number);
+  // Somebody may have collected the file already.
+  if (rename(path_.c_str(), older[number].c_str()) != 0 && errno != ENOENT) return false;
+  while (rotation_.keep != 0 && older.size() >= rotation_.keep) {
+    unlink(older.begin()->second.c_str());
+    older.erase(older.begin());
+  }
+  file_ = {};
+  return true;
+}
+
+bool OutputFile::begin() {
+  const bool keep = preserve_ || begun_;
+  begun_ = true;
+  size_ = 0;
+  if (is_regular() && file_) {
+    const off_t held = lseek(file_.get(), 0, SEEK_END);
+    if (held != 0 && keep) {
+      if (!set_aside()) return false;
+    } else if (held != 0) {
+      if (ftruncate(file_.get(), 0) != 0) return false;
+      lseek(file_.get(), 0, SEEK_SET);
+    }
+  }
+  if (!file_) {
+    file_ =
+        Descriptor{open(path_.c_str(), write_flags | (is_regular() ? O_CREAT | O_EXCL : 0), 0666)};
+  }
+  return static_cast<bool>(file_);
+}
+
+ssize_t OutputFile::write(Bytes bytes) {
+  // A pipe's worth at a time, so that the counters follow a slow reader.
+  const std::size_t count =
+      is_regular() ? bytes.size() : std::min<std::size_t>(bytes.size(), 1 << 16);
+  const ssize_t written = ::write(file_.get(), bytes.data(), count);
+  if (written > 0) size_ += written;
+  if (written >= 0 || errno != EAGAIN) return written;
+  pollfd ready{file_.get(), POLLOUT, 0};  // the shell left it non-blocking
+  poll(&ready, 1, -1);
+  return 0;
+}
+
+void OutputFile::take_back(std::size_t count) {
+  if (is_named_pipe()) file_ = {};  // closing it empties it
+  if (!is_regular() || ftruncate(file_.get(), static_cast<off_t>(size_ - count)) != 0) return;
+  size_ -= count;
+  lseek(file_.get(), 0, SEEK_END);
+}
+
+}  // namespace ringpipe::pcap

@@ -1,0 +1,61 @@
+// Where a write port's records go: a pipe, a device, or a file that may be rotated. Calls block,
+// and a signal interrupts them.
+#pragma once
+
+#include <filesystem>
+#include <map>
+#include <string>
+
+#include "stages/base/descriptor.hpp"
+#include "stages/pcap/format.hpp"
+
+namespace ringpipe::pcap {
+
+struct Rotation {
+  std::uint64_t size = 0;  // 0 is no limit, for all three
+  Time age = 0;
+  std::size_t keep = 0;
+};
+
+// The files that `path` has been rotated to, by number: out.pcap becomes out.000001.pcap.
+std::map<std::uint64_t, std::filesystem::path> rotated_files(const std::filesystem::path& path);
+
+class OutputFile {
+ public:
+  // Shows that the file can be written, and leaves what it holds. Throws std::runtime_error.
+  OutputFile(const std::string& path, Rotation rotation, bool preserve);
+  OutputFile(const OutputFile&) = delete;
+  OutputFile& operator=(const OutputFile&) = delete;
+  // Removes a file that was made here and never begun.
+  ~OutputFile();
+
+  // Starts an empty file. What was there is set aside if it is to be preserved, or is this run's.
+  // False, with errno set, on failure.
+  bool begin();
+  ssize_t write(Bytes bytes);
+  // After a failure, takes back the part of a record that was written.
+  void take_back(std::size_t count);
+
+  [[nodiscard]] const std::string& name() const { return name_; }
+  [[nodiscard]] const Rotation& rotation() const { return rotation_; }
+  [[nodiscard]] std::uint64_t size() const { return size_; }
+  [[nodiscard]] bool is_regular() const { return kind_ == Kind::regular; }
+  [[nodiscard]] bool is_named_pipe() const { return kind_ == Kind::named_pipe; }
+
+ private:
+  enum class Kind { regular, named_pipe, stream };
+
+  bool set_aside();
+
+  std::string name_;
+  std::filesystem::path path_;
+  Rotation rotation_;
+  bool preserve_;
+  Kind kind_ = Kind::stream;
+  Descriptor file_;
+  bool created_ = false;
+  bool begun_ = false;
+  std::uint64_t size_ = 0;
+};
+
+}  // namespace ringpipe::pcap

@@ -1,0 +1,149 @@
+#include "stages/pcap/writer.hpp"
+
+#include <csignal>
+
+#include <fmt/core.h>
+
+namespace ringpipe::pcap {
+namespace {
+
+// A live input cannot wait for a disk, so it gets more to ride out a pause.
+constexpr std::size_t live_chunks = 64;
+constexpr std::size_t file_chunks = 4;
+// Ignored by default, so it is free to interrupt a blocked write.
+constexpr int interrupt = SIGURG;
+
+}  // namespace
+
+Writer::Writer(OutputFile& file, Format format, const std::string& interface, bool live,
+               Reports reports)
+    : file_(file),
+      format_(format),
+      header_(file_header(format, {interface})),
+      live_(live),
+      reports_(std::move(reports)),
+      full_(live_chunks),
+      empty_(live_chunks) {
+  struct sigaction action {};
+  action.sa_handler = [](int /*signal*/) {};
+  sigaction(interrupt, &action, nullptr);
+  // Not zeroed, so a chunk costs memory only once it is used.
+  for (std::size_t i = 0; i < (live ? live_chunks : file_chunks); ++i) {
+    empty_.try_push(std::unique_ptr<Chunk>{new Chunk});
+  }
+  thread_ = std::thread{[this] { run(); }};
+  pthread_setname_np(thread_.native_handle(), "write");
+}
+
+std::unique_ptr<Chunk> Writer::empty_chunk() { return empty_.try_pop().value_or(nullptr); }
+
+void Writer::submit(std::unique_ptr<Chunk> chunk) { full_.try_send(std::move(chunk)); }
+
+void Writer::finish(bool even_if_empty) {
+  even_if_empty_ = even_if_empty;
+  full_.close();
+}
+
+void Writer::stop() {
+  if (!thread_.joinable()) return;
+  stopping_ = true;
+  full_.close();
+  // Repeated, because one may land just before the call that blocks.
+  while (!finished()) {
+    pthread_kill(thread_.native_handle(), interrupt);
+    std::this_thread::sleep_for(std::chrono::milliseconds{1});
+  }
+  thread_.join();
+}
+
+void Writer::run() {
+  if (live_ && !file_.is_named_pipe()) begin_file();
+  while (std::optional<std::unique_ptr<Chunk>> chunk = full_.receive()) {
+    write_chunk(**chunk);
+    (*chunk)->size = (*chunk)->packets = (*chunk)->packet_bytes = 0;
+    empty_.try_push(std::move(*chunk));
+  }
+  if (!begun_ && !live_ && even_if_empty_) begin_file();
+  finished_ = true;
+}
+
+void Writer::write_chunk(const Chunk& chunk) {
+  Bytes records{chunk.bytes.data(), chunk.size};
+  std::size_t unsent = chunk.packets;
+  while (!records.empty() && !broken_ && !stopping_ && (begun_ || begin_file())) {
+    const std::size_t wanted = records_for_this_file(records);
+    if (wanted == 0) {
+      begun_ = false;
+      continue;
+    }
+    std::size_t written = write_all(records.first(wanted));
+    if (written == chunk.size) return reports_.sent.add(chunk.packets, chunk.packet_bytes);
+    const bool failed = written < wanted;
+    if (failed) report_failure();
+    while (written != 0) {
+      const WrittenRecord record = written_record(format_, records.data());
+      if (record.size > written) break;
+      reports_.sent.add(1, record.length);
+      --unsent;
+      written -= record.size;
+      records = records.subspan(record.size);
+    }
+    if (failed) {
+      file_.take_back(written);
+      break;
+    }
+  }
+  reports_.lost(unsent, stopping_ ? DropReason{"shutdown"} : DropReason{"tx_error"});
+}
+
+// How many bytes of whole records go in before the file is due to rotate.
+std::size_t Writer::records_for_this_file(Bytes records) {
+  const Rotation& rotation = file_.rotation();
+  if (rotation.size == 0 && rotation.age == 0) return records.size();
+  std::size_t count = 0;
+  while (count < records.size()) {
+    const WrittenRecord record = written_record(format_, &records[count]);
+    const std::uint64_t size = file_.size() + count;
+    if (size == header_.size()) {
+      first_packet_ = record.time;
+    } else if ((rotation.size != 0 && size + record.size > rotation.size) ||
+               (rotation.age != 0 && record.time >= first_packet_ + rotation.age)) {
+      break;
+    }
+    count += record.size;
+  }
+  return count;
+}
+
+bool Writer::begin_file() {
+  bool opened = false;
+  while (!stopping_ && !(opened = file_.begin()) && errno == EINTR) {
+  }
+  const std::size_t written = opened ? write_all(header_) : 0;
+  begun_ = written == header_.size();
+  if (!begun_) {
+    report_failure();
+    if (opened) file_.take_back(written);
+  }
+  return begun_;
+}
+
+std::size_t Writer::write_all(Bytes bytes) {
+  std::size_t done = 0;
+  while (done < bytes.size() && !stopping_) {
+    const ssize_t count = file_.write(bytes.subspan(done));
+    if (count < 0 && errno != EINTR) break;
+    if (count > 0) done += count;
+  }
+  return done;
+}
+
+void Writer::report_failure() {
+  if (stopping_) return;
+  const std::string cause = std::strerror(errno);
+  if (file_.is_named_pipe()) begun_ = false;  // its next reader needs a header
+  broken_ = !live_ || !(file_.is_regular() || file_.is_named_pipe());
+  reports_.failed(fmt::format("cannot write {}: {}", file_.name(), cause), broken_);
+}
+
+}  // namespace ringpipe::pcap

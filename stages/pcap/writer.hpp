@@ -1,0 +1,78 @@
+// Writes chunks of records on a thread of its own, so that no disk or pipe can stall an lcore.
+// A packet counts as sent only once all of it is written.
+#pragma once
+
+#include <atomic>
+#include <functional>
+#include <memory>
+#include <thread>
+
+#include <lfq/channel.hpp>
+
+#include "stages/base/counter.hpp"
+#include "stages/base/drop_reason.hpp"
+#include "stages/packet/protocols.hpp"
+#include "stages/pcap/output_file.hpp"
+
+namespace ringpipe::pcap {
+
+// NOLINTNEXTLINE(*-member-init): its pages stay untouched until they are needed
+struct Chunk {
+  static constexpr std::size_t capacity = max_frame_size + 64;
+
+  std::size_t size = 0;
+  std::size_t packets = 0;
+  std::size_t packet_bytes = 0;
+  std::array<std::uint8_t, capacity> bytes;
+};
+
+class Writer {
+ public:
+  struct Reports {
+    Traffic& sent;
+    std::function<void(std::size_t count, DropReason reason)> lost;
+    std::function<void(const std::string& message, bool for_good)> failed;
+  };
+
+  // A `live` writer begins its file at once, and tries again after a failure: space may be freed,
+  // or a pipe get a new reader. A file job's leaves the file alone until there is a packet for it.
+  Writer(OutputFile& file, Format format, const std::string& interface, bool live, Reports reports);
+  Writer(const Writer&) = delete;
+  Writer& operator=(const Writer&) = delete;
+  ~Writer() { stop(); }
+
+  // For one lcore. Null while every chunk is waiting to be written.
+  std::unique_ptr<Chunk> empty_chunk();
+  void submit(std::unique_ptr<Chunk> chunk);
+  // No more will come. With `even_if_empty`, a file that got no packet is still written.
+  void finish(bool even_if_empty);
+  [[nodiscard]] bool finished() const { return finished_.load(); }
+
+  // Gives up on what is not written yet.
+  void stop();
+
+ private:
+  void run();
+  void write_chunk(const Chunk& chunk);
+  std::size_t records_for_this_file(Bytes records);
+  bool begin_file();
+  std::size_t write_all(Bytes bytes);
+  void report_failure();
+
+  OutputFile& file_;
+  Format format_;
+  std::vector<std::uint8_t> header_;
+  bool live_;
+  Reports reports_;
+  lfq::SpscChannel<std::unique_ptr<Chunk>> full_;
+  lfq::SpscRing<std::unique_ptr<Chunk>> empty_;
+  bool begun_ = false;
+  bool broken_ = false;
+  Time first_packet_ = 0;
+  std::atomic<bool> even_if_empty_{false};
+  std::atomic<bool> stopping_{false};
+  std::atomic<bool> finished_{false};
+  std::thread thread_;
+};
+
+}  // namespace ringpipe::pcap

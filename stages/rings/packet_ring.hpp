@@ -1,0 +1,70 @@
+// A ring between stages, with the counters of everyone at its ends.
+#pragma once
+
+#include <deque>
+#include <memory>
+
+#include "stages/base/counter.hpp"
+#include "stages/base/waker.hpp"
+#include "stages/packet/packet.hpp"
+
+namespace ringpipe {
+
+class PacketRing {
+ public:
+  // Chains count against this as well as the capacity, so that the pool can be sized for every
+  // ring to be full whatever the packets' lengths.
+  static constexpr std::int64_t extra_segment_budget = 1024;
+
+  struct alignas(128) Writer {
+    Counter enqueued;
+    Counter dropped;
+    Counter was_full;
+  };
+  struct alignas(128) Reader {
+    Counter dequeued;
+    Counter high_watermark;
+    unsigned full_bursts = 0;
+  };
+  struct Stats {
+    std::uint64_t occupancy = 0, high_watermark = 0, enqueued = 0, dequeued = 0, dropped = 0;
+  };
+
+  PacketRing(std::size_t capacity, bool shared);
+  ~PacketRing();
+
+  // While setting up.
+  Writer& add_writer();
+  Reader& add_reader() { return readers_.emplace_back(); }
+  void wake_on_push(Waker& waker) { wakers_.push_back(&waker); }
+  [[nodiscard]] const std::vector<Waker*>& wakers() const { return wakers_; }
+
+  // Takes a prefix and returns its length. Knowing that there is no chain saves a pass.
+  std::size_t push(Packets packets, Writer& writer, bool may_chain = true);
+  std::size_t pop(Packets room, Reader& reader);
+
+  void close_writer();
+  // Once true, an empty pop means that the ring is drained for good.
+  [[nodiscard]] bool closed() const {
+    // Acquire: pairs with the release in close_writer, so every push is visible.
+    return open_writers_.load(std::memory_order_acquire) == 0;
+  }
+
+  [[nodiscard]] std::size_t capacity() const { return capacity_; }
+  [[nodiscard]] Stats stats() const;
+
+ private:
+  struct Ring;
+
+  std::size_t push_chains(Packets packets);
+
+  std::unique_ptr<Ring> ring_;
+  std::size_t capacity_;
+  std::atomic<std::int64_t> extra_segments_{0};
+  std::atomic<std::size_t> open_writers_{0};
+  std::deque<Writer> writers_;
+  std::deque<Reader> readers_;
+  std::vector<Waker*> wakers_;
+};
+
+}  // namespace ringpipe

@@ -1,0 +1,105 @@
+#include "stages/rings/ring_reader.hpp"
+
+namespace ringpipe {
+namespace {
+
+bool any_offload(Packets packets) {
+  std::uint64_t flags = 0;
+  for (const Packet* packet : packets) flags |= packet->ol_flags;
+  return (flags & has_offload) != 0;
+}
+
+}  // namespace
+
+std::size_t RingReader::take(Packets room, Finish finish, Ledger& ledger) {
+  if (!has_backlog()) {
+    const bool was_closed = ring_.closed();
+    const Packets taken = room.first(ring_.pop(room, reader_));
+    ended_ = was_closed && taken.empty();
+    if (finish == Finish::nothing || !any_offload(taken)) return taken.size();
+    std::copy(taken.begin(), taken.end(), unfinished_.begin());
+    backlog_ = Packets{unfinished_}.first(taken.size());
+  }
+  std::size_t count = 0;
+  while (count < room.size() && has_backlog()) {
+    Packet* packet = nullptr;
+    if (super_frame_ != nullptr) {
+      packet = next_segment(ledger);
+    } else {
+      packet = backlog_.front();
+      backlog_ = backlog_.subspan(1);
+      if ((packet->ol_flags & has_offload) != 0 &&
+          (finish != Finish::for_kernel || !kernel_can_finish(packet))) {
+        packet = start_finishing(packet, ledger);
+      }
+    }
+    if (packet != nullptr) room[count++] = packet;
+  }
+  return count;
+}
+
+// The header that a packet socket takes cannot describe a tunnel, SCTP's CRC, or frames past 64 KB.
+bool RingReader::kernel_can_finish(Packet* packet) {
+  constexpr std::size_t tcp_checksum = 16;
+  constexpr std::size_t udp_checksum = 6;
+  const Offload& offload = meta(packet).offload;
+  if (offload.checksum_tail == 0) return false;
+  if (offload.payload_size == 0) {
+    return offload.checksum_offset == tcp_checksum || offload.checksum_offset == udp_checksum;
+  }
+  Headers headers;
+  linearizer_.parse(packet, headers);
+  return headers.content == Content::tcp && headers.tunnels == 0 &&
+         headers.network == ethernet_header_size + headers.vlan_count * vlan_tag_size &&
+         packet->pkt_len - headers.network <= 0xffff;
+}
+
+// Returns the finished packet, or null if segments follow or it was lost.
+Packet* RingReader::start_finishing(Packet* packet, Ledger& ledger) {
+  const Offload offload = meta(packet).offload;
+  const bool has_checksum = offload.checksum_tail != 0 && offload.checksum_tail <= packet->pkt_len;
+  const std::size_t start = has_checksum ? packet->pkt_len - offload.checksum_tail : 0;
+  if (offload.payload_size != 0) {
+    segmenter_ = Segmenter::of(linearizer_.copy(packet), start, offload.payload_size);
+    if (segmenter_) {
+      ledger.count_copies(segmenter_->remaining() - 1);
+      super_frame_ = packet;
+      return nullptr;
+    }
+  }
+  // Another output may share the packet, and want it unfinished.
+  const MutableBytes frame = linearizer_.copy(packet);
+  if (has_checksum) finish_checksum(frame, start, offload.checksum_offset);
+  if (!rewrite(packet, frame, packet->pkt_len, packet->pkt_len)) {
+    ledger.drop(packet, DropReason{"no_buffer"});
+    return nullptr;
+  }
+  packet->ol_flags &= ~has_offload;
+  return packet;
+}
+
+Packet* RingReader::next_segment(Ledger& ledger) {
+  const Segmenter::Segment segment = segmenter_.value().next();
+  Packet* const made = make_packet(super_frame_->pool, segment.headers, segment.payload);
+  if (made != nullptr) {
+    inherit(made, super_frame_);
+    made->ol_flags = 0;
+  } else {
+    ledger.count_lost(1, DropReason{"no_buffer"});
+  }
+  if (segmenter_->remaining() == 0) free_packet(std::exchange(super_frame_, nullptr));
+  return made;
+}
+
+void RingReader::abandon(Ledger& ledger, const DropSite& site) {
+  if (super_frame_ != nullptr) {
+    ledger.count_lost(segmenter_.value().remaining(), DropReason{"shutdown"});
+    free_packet(std::exchange(super_frame_, nullptr));
+  }
+  do {
+    ledger.drop(backlog_, DropReason{"shutdown"}, site);
+    backlog_ = Packets{unfinished_}.first(ring_.pop(unfinished_, reader_));
+  } while (!backlog_.empty());
+}
+
+}  // namespace ringpipe

@@ -1,0 +1,47 @@
+// A stage's end of a ring that it writes. Packets gather here, and go in a burst at a time.
+#pragma once
+
+#include "stages/rings/ledger.hpp"
+#include "stages/rings/packet_ring.hpp"
+
+namespace ringpipe {
+
+class RingWriter {
+ public:
+  // `own` is the waker of the stage's lcore, which needs no waking.
+  RingWriter(PacketRing& ring, config::WhenFull when_full, const Waker& own, DropSite site = {})
+      : ring_(ring),
+        writer_(ring.add_writer()),
+        waits_(when_full == config::WhenFull::wait),
+        own_(own),
+        site_(site) {}
+
+  // The most that may be added between flushes.
+  void reserve(std::size_t count) { gathered_.resize(std::max(count, gathered_.size())); }
+
+  void add(Packet* packet) { gathered_[end_++] = packet; }
+  void add(Packets packets) {
+    std::copy(packets.begin(), packets.end(), &gathered_[end_]);
+    end_ += packets.size();
+  }
+
+  // Returns how many left. With `when_full: wait` some may stay, and then none may be added.
+  std::size_t flush(Ledger& ledger, bool may_chain);
+  [[nodiscard]] bool empty() const { return end_ == 0; }
+  void abandon(Ledger& ledger);
+  void close() { ring_.close_writer(); }
+
+ private:
+  Packets pending() { return Packets{gathered_}.subspan(begin_, end_ - begin_); }
+
+  PacketRing& ring_;
+  PacketRing::Writer& writer_;
+  bool waits_;
+  const Waker& own_;
+  DropSite site_;
+  std::vector<Packet*> gathered_ = std::vector<Packet*>(burst_size);
+  std::size_t begin_ = 0;
+  std::size_t end_ = 0;
+};
+
+}  // namespace ringpipe
