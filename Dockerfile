@@ -20,4 +20,4 @@ USER 65532:65532
 EXPOSE 9464
 HEALTHCHECK --interval=10s --timeout=5s CMD ["ringpipe", "health"]
 ENTRYPOINT ["ringpipe"]
-CMD ["demo", "--listen", "0.0.0.0:9464"]
+CMD ["demo", "--listen", ":9464"]

@@ -169,7 +169,7 @@ std::optional<Endpoint> parse_endpoint(std::string_view text) {
   std::string_view host = trim(text.substr(0, colon));
   if (host.starts_with('[') && host.ends_with(']')) host = host.substr(1, host.size() - 2);
   if (host == "localhost") host = "127.0.0.1";
-  const std::optional<Prefix> address = parse_address(host.empty() ? "0.0.0.0" : host);
+  const std::optional<Prefix> address = host.empty() ? Prefix{} : parse_address(host);
   const std::optional<std::uint64_t> port = parse_integer(text.substr(colon + 1));
   if (!address || !port || *port > 0xffff) return std::nullopt;
   return Endpoint{*address, static_cast<std::uint16_t>(*port)};

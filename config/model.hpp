@@ -39,6 +39,8 @@ struct Port {
   std::size_t buffers = 0;       // that the device itself may hold
   bool needs_dma = false;        // or another process maps the buffers: they need huge pages
   std::vector<std::string> eal_arguments{};
+  std::size_t memory_as_input = 0;  // bytes, the kernel's included
+  std::size_t memory_as_live_output = 0;
 
   bool is_read = false;
 };
@@ -126,7 +128,7 @@ enum class Idle { sleep, spin };
 enum class WhenFull { drop, wait };
 
 struct Endpoint {
-  Prefix host;
+  Prefix host;  // of no family for every address
   std::uint16_t port;
 
   bool operator==(const Endpoint&) const = default;

@@ -97,7 +97,10 @@ class RuleReader {
       const PortId id = port_named(item);
       const Port& port = config_.ports[id];
       if (port.role == Port::Role::source) {
-        item.fail(fmt::format("{} is a {} port, which cannot send", describe(port), port.kind));
+        item.fail(
+            port.kind == "interface"
+                ? fmt::format("{} reads every interface, and cannot send", describe(port))
+                : fmt::format("{} is a {} port, which cannot send", describe(port), port.kind));
       }
       if (std::count(ids.begin(), ids.end(), id) != 0) item.fail(describe(port) + " is here twice");
       ids.push_back(id);

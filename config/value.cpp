@@ -126,6 +126,13 @@ std::chrono::nanoseconds Value::duration() const {
   return std::chrono::nanoseconds{std::max(1LL, std::llround(length))};
 }
 
+std::uint64_t Value::byte_count() const {
+  const std::vector<Unit> units{{"", 1},     {"b", 1},         {"kb", 1e3},      {"mb", 1e6},
+                                {"gb", 1e9}, {"kib", 1 << 10}, {"mib", 1 << 20}, {"gib", 1 << 30}};
+  const double bytes = quantity(units, "a size, like 100MB or 1GiB").first;
+  return std::max<std::uint64_t>(1, static_cast<std::uint64_t>(bytes));
+}
+
 std::size_t Value::choice(const std::vector<std::string_view>& words) const {
   const std::string word = text();
   const auto found = std::find(words.begin(), words.end(), lower_case(trim(word)));

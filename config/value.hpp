@@ -58,6 +58,8 @@ class Value {
   [[nodiscard]] std::pair<double, std::size_t> quantity(const std::vector<Unit>& units,
                                                         std::string_view example) const;
   [[nodiscard]] std::chrono::nanoseconds duration() const;
+  // At least 1, from "1500", "100MB" or "1GiB".
+  [[nodiscard]] std::uint64_t byte_count() const;
   // The index of the word, in any case.
   [[nodiscard]] std::size_t choice(const std::vector<std::string_view>& words) const;
   // Equal for values that mean the same, so that a reload can tell what has changed.

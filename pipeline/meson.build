@@ -11,7 +11,7 @@ pipeline_sources = files(
   'control/control_server.cpp', 'control/live_capture.cpp', 'control/reload.cpp',
   'control/supervisor.cpp', 'control/unix_socket.cpp', 'plan/file_conflicts.cpp',
   'metrics/http_server.cpp', 'metrics/prometheus.cpp', 'metrics/routes.cpp', 'metrics/status.cpp',
-  'plan/plan.cpp', 'plan/plan_text.cpp', 'runtime/eal.cpp', 'runtime/host.cpp', 'runtime/lcore.cpp',
+  'plan/memory.cpp', 'plan/plan.cpp', 'plan/plan_text.cpp', 'runtime/eal.cpp', 'runtime/host.cpp', 'runtime/lcore.cpp',
   'runtime/pipeline.cpp', 'runtime/pool.cpp', 'runtime/pool_handler.cpp', 'runtime/quick_start.cpp',
   'runtime/snapshot.cpp',
 )

@@ -4,7 +4,7 @@ namespace ringpipe {
 
 ParseStage::ParseStage(CapturePoints& captures, PacketRing& input, const Setting& setting)
     : Stage(captures),
-      input_(input),
+      input_(input, setting.offloads),
       setting_(setting),
       burst_limit_(std::min(burst_size, input.capacity())),
       router_(ledger_, setting.index, setting.links_down) {}
@@ -18,9 +18,8 @@ std::size_t ParseStage::poll() {
   if (finished_) return 0;
   if (router_.blocked()) return router_.flush();
 
-  const bool finish = setting_.offloads && rules_->needs_finished_packets();
   burst_.size = input_.take(Packets{burst_.packets}.first(burst_limit_),
-                            finish ? Finish::everything : Finish::nothing, ledger_);
+                            {.plain = !rules_->needs_finished_packets()}, ledger_);
   const std::size_t arrived = burst_.size;
   bool may_chain = true;
   if (arrived != 0) {

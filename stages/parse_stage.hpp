@@ -15,7 +15,7 @@ class ParseStage final : public Stage {
   struct Setting {
     std::size_t index;  // among the parse stages
     bool live;          // packet times are arrival times
-    bool offloads;      // an input may deliver unfinished frames
+    bool offloads;      // an input may deliver GSO super-frames or pending checksums
     bool holds_fragments;
     bool fed_by_other_lcores;
     const std::atomic<config::PortSet>& links_down;

@@ -30,8 +30,7 @@ std::size_t RxStage::poll() {
   std::size_t moved = blocked_ ? flush() : 0;
   // One burst a poll, so that the stages behind keep up however many sources there are.
   bool live = false;
-  for (std::size_t asked = 0; asked < sources_.size() && !draining_ && moved == 0 && !blocked_;
-       ++asked) {
+  for (std::size_t asked = 0; asked < sources_.size() && moved == 0 && !blocked_; ++asked) {
     Source& source = *sources_[turn_];
     if (++turn_ == sources_.size()) turn_ = 0;
     if (source.ended()) continue;
@@ -85,6 +84,14 @@ void RxStage::prepare(Wait& wait) {
   for (const auto& source : sources_) {
     if (!source->ended()) source->prepare(wait);
   }
+}
+
+void RxStage::drain() {
+  for (const auto& source : sources_) source->drain();
+}
+
+bool RxStage::is_coalescing() const {
+  return std::ranges::any_of(sources_, [](const auto& source) { return source->is_coalescing(); });
 }
 
 void RxStage::abandon() {

@@ -18,8 +18,9 @@ class RxStage final : public Stage {
   std::size_t poll() override;
   void prepare(Wait& wait) override;
   void abandon() override;
-  // Takes no more from the sources.
-  void drain() { draining_ = true; }
+  // Takes nothing that arrives from now on.
+  void drain();
+  [[nodiscard]] bool is_coalescing() const;
 
  private:
   std::size_t receive(Source& source);
@@ -33,7 +34,6 @@ class RxStage final : public Stage {
   std::size_t turn_ = 0;
   unsigned bursts_ = 0;
   bool blocked_ = false;
-  bool draining_ = false;
   Linearizer linearizer_;
   Headers headers_;
 };

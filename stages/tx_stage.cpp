@@ -4,88 +4,115 @@
 
 namespace ringpipe {
 
-void TxStage::add_tx_queue(config::PortId port, PacketRing& ring, std::unique_ptr<Sink> sink) {
-  const Finish finish = setting_.offloads ? sink->finishing() : Finish::nothing;
-  tx_queues_.push_back(
-      std::make_unique<TxQueue>(TxQueue{port, RingReader{ring}, std::move(sink), finish}));
+void TxStage::add_queue(Port& port, unsigned index, PacketRing& ring) {
+  queues_.push_back(std::make_unique<TxQueue>(
+      TxQueue{port, RingReader{ring, setting_.offloads}, port.sink(index)}));
 }
 
 std::size_t TxStage::poll() {
   std::size_t moved = 0;
   finished_ = true;
   has_backlog_ = false;
-  for (const auto& tx_queue : tx_queues_) {
-    if (tx_queue->done) continue;
-    const std::size_t served = serve(*tx_queue);
+  for (const auto& queue : queues_) {
+    if (queue->done) continue;
+    const std::size_t served = serve(*queue);
     moved += served;
     has_backlog_ =
-        has_backlog_ || served == burst_size || (served != 0 && tx_queue->input.has_backlog());
-    finished_ = finished_ && tx_queue->done;
+        has_backlog_ || served == burst_size || (served != 0 && queue->input.has_backlog());
+    finished_ = finished_ && queue->done;
   }
   return moved;
 }
 
-std::size_t TxStage::serve(TxQueue& tx_queue) {
-  const bool down =
-      (setting_.links_down.load(std::memory_order_relaxed) & config::port_bit(tx_queue.port)) != 0;
-  if (tx_queue.pending.empty()) {
-    tx_queue.pending =
-        Packets{tx_queue.room}.first(tx_queue.input.take(tx_queue.room, tx_queue.finish, ledger_));
-    if (tx_queue.pending.empty()) {
-      const bool ended = tx_queue.input.ended();
-      tx_queue.done = tx_queue.sink->flush(ended) && ended;
+std::size_t TxStage::serve(TxQueue& queue) {
+  if (queue.pending.empty()) {
+    const OffloadSupport support =
+        setting_.offloads ? queue.sink->offload_support() : OffloadSupport{};
+    queue.pending = Packets{queue.room}.first(queue.input.take(queue.room, support, ledger_));
+    if (queue.pending.empty()) {
+      const bool ended = queue.input.ended();
+      queue.done = queue.sink->flush(ended) && ended;
       return 0;
     }
-    if (!down) captures_.sent(tx_queue.pending, tx_queue.port);
   }
-  return down ? lose_to_down_link(tx_queue) : send(tx_queue);
+  const config::PortSet down = setting_.links_down.load(std::memory_order_relaxed);
+  return (down & config::port_bit(queue.port.id())) != 0 ? lose_to_down_link(queue) : send(queue);
 }
 
-std::size_t TxStage::send(TxQueue& tx_queue) {
-  tx_queue.down_since = 0;
+// Goes on until the burst has left, or the sink is full.
+std::size_t TxStage::send(TxQueue& queue) {
+  std::size_t moved = 0;
+  while (!queue.pending.empty()) {
+    const Sink::Outcome outcome = captures_.active() ? offer_and_capture(queue) : offer(queue);
+    if (outcome.refused == DropReason{"link_down"}) return moved + lose_to_down_link(queue);
+    if (outcome.refused) {
+      if (outcome.cause != nullptr) queue.port.note_refusal(outcome.cause);
+      ledger_.drop(queue.pending.front(), *outcome.refused, {.output = queue.port.id()});
+    }
+    queue.down_since = 0;
+    const std::size_t gone = outcome.refused ? 1 : outcome.taken;
+    if (gone == 0) break;
+    queue.pending = queue.pending.subspan(gone);
+    moved += gone;
+  }
+  return moved;
+}
+
+Sink::Outcome TxStage::offer(TxQueue& queue) {
   // The sink frees what it takes, so a timed packet is looked for first.
-  std::size_t timed = tx_queue.pending.size();
+  std::size_t timed = queue.pending.size();
   std::uint64_t bytes = 0;
-  for (std::size_t i = 0; i < tx_queue.pending.size(); ++i) {
-    bytes += tx_queue.pending[i]->pkt_len;
-    if ((tx_queue.pending[i]->ol_flags & is_timed) != 0) [[unlikely]] {
+  for (std::size_t i = 0; i < queue.pending.size(); ++i) {
+    bytes += queue.pending[i]->pkt_len;
+    if ((queue.pending[i]->ol_flags & is_timed) != 0) [[unlikely]] {
       timed = i;
     }
   }
   const std::uint64_t start =
-      timed < tx_queue.pending.size() ? meta(tx_queue.pending[timed]).received_at : 0;
-  const std::size_t taken = tx_queue.sink->send(tx_queue.pending, bytes, ledger_);
-  if (timed < taken) {
+      timed < queue.pending.size() ? meta(queue.pending[timed]).received_at : 0;
+  const Sink::Outcome outcome = queue.sink->send(queue.pending, bytes);
+  if (timed < outcome.taken) {
     const auto cycles = static_cast<double>(std::max(rte_rdtsc(), start) - start);
     latency_.add(static_cast<Time>(cycles * second / static_cast<double>(rte_get_tsc_hz())));
   }
-  tx_queue.pending = tx_queue.pending.subspan(taken);
-  return taken;
+  return outcome;
 }
 
-std::size_t TxStage::lose_to_down_link(TxQueue& tx_queue) {
+// A capture shows only what the sink took, so it keeps a reference until that is known.
+Sink::Outcome TxStage::offer_and_capture(TxQueue& queue) {
+  std::array<Packet*, burst_size> room{};
+  const Packets kept = Packets{room}.first(queue.pending.size());
+  std::ranges::copy(queue.pending, kept.begin());
+  std::ranges::for_each(kept, share);
+  const Sink::Outcome outcome = offer(queue);
+  captures_.sent(kept.first(outcome.taken), queue.port.id());
+  free_packets(kept);
+  return outcome;
+}
+
+std::size_t TxStage::lose_to_down_link(TxQueue& queue) {
   if (setting_.waits) {
     const Time now = steady_time();
-    if (tx_queue.down_since == 0) tx_queue.down_since = now;
-    if (now - tx_queue.down_since < link_patience) return 0;
+    if (queue.down_since == 0) queue.down_since = now;
+    if (now - queue.down_since < link_patience) return 0;
   }
-  ledger_.drop(tx_queue.pending, DropReason{"link_down"}, {.output = tx_queue.port});
-  return std::exchange(tx_queue.pending, {}).size();
+  ledger_.drop(queue.pending, DropReason{"link_down"}, {.output = queue.port.id()});
+  return std::exchange(queue.pending, {}).size();
 }
 
 void TxStage::prepare(Wait& wait) {
-  for (const auto& tx_queue : tx_queues_) {
-    if (tx_queue->done) continue;
-    if (!tx_queue->pending.empty() || tx_queue->input.ended()) wait.polls = true;
-    tx_queue->sink->prepare(wait);
+  for (const auto& queue : queues_) {
+    if (queue->done) continue;
+    if (!queue->pending.empty() || queue->input.ended()) wait.polls = true;
+    queue->sink->prepare(wait);
   }
 }
 
 void TxStage::abandon() {
-  for (const auto& tx_queue : tx_queues_) {
-    const DropSite site{.output = tx_queue->port};
-    ledger_.drop(std::exchange(tx_queue->pending, {}), DropReason{"shutdown"}, site);
-    tx_queue->input.abandon(ledger_, site);
+  for (const auto& queue : queues_) {
+    const DropSite site{.output = queue->port.id()};
+    ledger_.drop(std::exchange(queue->pending, {}), DropReason{"shutdown"}, site);
+    queue->input.abandon(ledger_, site);
   }
 }
 

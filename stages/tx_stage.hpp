@@ -24,7 +24,7 @@ class TxStage final : public Stage {
   TxStage(CapturePoints& captures, const Setting& setting)
       : Stage(captures), captures_(captures), setting_(setting) {}
 
-  void add_tx_queue(config::PortId port, PacketRing& ring, std::unique_ptr<Sink> sink);
+  void add_queue(Port& port, unsigned index, PacketRing& ring);
 
   std::size_t poll() override;
   void prepare(Wait& wait) override;
@@ -36,23 +36,24 @@ class TxStage final : public Stage {
 
  private:
   struct TxQueue {
-    config::PortId port;
+    Port& port;
     RingReader input;
     std::unique_ptr<Sink> sink;
-    Finish finish;
     std::array<Packet*, burst_size> room{};
     Packets pending{};
     Time down_since = 0;
     bool done = false;
   };
 
-  std::size_t serve(TxQueue& tx_queue);
-  std::size_t send(TxQueue& tx_queue);
-  std::size_t lose_to_down_link(TxQueue& tx_queue);
+  std::size_t serve(TxQueue& queue);
+  std::size_t send(TxQueue& queue);
+  Sink::Outcome offer(TxQueue& queue);
+  Sink::Outcome offer_and_capture(TxQueue& queue);
+  std::size_t lose_to_down_link(TxQueue& queue);
 
   CapturePoints& captures_;
   Setting setting_;
-  std::vector<std::unique_ptr<TxQueue>> tx_queues_;
+  std::vector<std::unique_ptr<TxQueue>> queues_;
   bool has_backlog_ = false;
   LatencyHistogram latency_;
 };

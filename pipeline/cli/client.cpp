@@ -1,6 +1,8 @@
 // `status`, `reload`, `capture` and `health`.
 #include "pipeline/cli/client.hpp"
 
+#include <climits>
+
 #include <poll.h>
 #include <sys/socket.h>
 
@@ -32,10 +34,44 @@ std::string read_line(const Descriptor& socket) {
   return line;
 }
 
+// The signals that end a capture.
+class Interruption {
+ public:
+  bool has_come() {
+    while (const int signal = signals_.take()) {
+      if (deadline_ == never && (signal != SIGHUP || !Signals::is_ignored(SIGHUP)))
+        deadline_ = steady_time() + patience;
+    }
+    return deadline_ != never;
+  }
+
+  // False if the descriptor is not ready for `events` soon enough after a signal.
+  bool wait_for(int descriptor, short events) {
+    for (;;) {
+      const int timeout =
+          has_come()
+              ? static_cast<int>((deadline_ - std::min(deadline_, steady_time())) / millisecond)
+              : -1;
+      std::array<pollfd, 2> wanted{{{descriptor, events, 0}, {signals_.descriptor(), POLLIN, 0}}};
+      if (timeout == 0 || poll(wanted.data(), wanted.size(), timeout) == 0) return false;
+      if (wanted[0].revents != 0) return true;
+    }
+  }
+
+  [[nodiscard]] int descriptor() const { return signals_.descriptor(); }
+
+ private:
+  static constexpr Time patience = 2 * second;
+
+  Signals signals_{SIGINT, SIGTERM, SIGHUP};
+  Time deadline_ = never;
+};
+
 // Passes on whole blocks only, so that the file is valid whenever it ends.
 class CaptureCopier {
  public:
-  explicit CaptureCopier(pcap::OutputFile& file) : file_(file) {}
+  CaptureCopier(pcap::OutputFile& file, Interruption& interruption)
+      : file_(file), interruption_(interruption) {}
 
   void add(Bytes bytes) {
     pending_.insert(pending_.end(), bytes.begin(), bytes.end());
@@ -50,12 +86,7 @@ class CaptureCopier {
         missed = load<std::uint64_t>(&pending_[whole + pcap::missed_offset]);
       whole += size;
     }
-    for (Bytes rest = Bytes{pending_}.first(whole); !rest.empty() && !reader_left;) {
-      const ssize_t count = file_.write(rest);
-      reader_left = count < 0 && errno == EPIPE;
-      if (count < 0 && !reader_left) throw_system_error("cannot write " + file_.name());
-      rest = rest.subspan(std::max<ssize_t>(count, 0));
-    }
+    write(Bytes{pending_}.first(whole));
     pending_.erase(pending_.begin(), pending_.begin() + static_cast<std::ptrdiff_t>(whole));
   }
 
@@ -64,7 +95,21 @@ class CaptureCopier {
   bool reader_left = false;
 
  private:
+  void write(Bytes rest) {
+    while (!rest.empty() && !reader_left) {
+      // A pipe that polls as writable takes this much without blocking.
+      const std::size_t piece = file_.is_regular() ? rest.size() : PIPE_BUF;
+      reader_left = !file_.is_regular() && !interruption_.wait_for(file_.descriptor(), POLLOUT);
+      if (reader_left) return log::warning("{} is blocked; the capture is cut short", file_.name());
+      const ssize_t count = file_.write(rest.first(std::min(piece, rest.size())));
+      reader_left = count < 0 && errno == EPIPE;
+      if (count < 0 && !reader_left) throw_system_error("cannot write " + file_.name());
+      rest = rest.subspan(std::max<ssize_t>(count, 0));
+    }
+  }
+
   pcap::OutputFile& file_;
+  Interruption& interruption_;
   std::vector<std::uint8_t> pending_;
 };
 
@@ -116,17 +161,17 @@ int capture(const Options& options) {
                                              {"count", options.count},
                                              {"filter", options.filter}});
   if (!file.begin()) throw_system_error("cannot write " + file.name());
-  const Signals signals{SIGINT, SIGTERM};
+  Interruption interruption;
   fmt::print(stderr, "capturing at {}\n", options.at);
-  CaptureCopier copier{file};
+  CaptureCopier copier{file, interruption};
   std::vector<std::uint8_t> part(1 << 18);
   for (bool ending = false;;) {
-    std::array<pollfd, 2> events{
-        {{answer.socket.get(), POLLIN, 0}, {signals.descriptor(), POLLIN, 0}}};
-    if (poll(events.data(), events.size(), ending ? 5000 : -1) == 0) break;
     // The daemon then sends what it still has, and the count.
-    if ((signals.take() != 0 || copier.reader_left) && !std::exchange(ending, true))
+    if ((interruption.has_come() || copier.reader_left) && !std::exchange(ending, true))
       shutdown(answer.socket.get(), SHUT_WR);
+    std::array<pollfd, 2> events{
+        {{answer.socket.get(), POLLIN, 0}, {interruption.descriptor(), POLLIN, 0}}};
+    if (poll(events.data(), events.size(), ending ? 5000 : -1) == 0) break;
     if (events[0].revents == 0) continue;
     const ssize_t count = recv(answer.socket.get(), part.data(), part.size(), 0);
     if (count <= 0) break;
@@ -137,7 +182,8 @@ int capture(const Options& options) {
         fmt::format("{} packets captured; the daemon went away without saying how many were missed",
                     copier.packets));
   }
-  fmt::print(stderr, "{} packets captured, {} missed\n", copier.packets, *copier.missed);
+  if (log::is_writable())
+    fmt::print(stderr, "{} packets captured, {} missed\n", copier.packets, *copier.missed);
   return 0;
 }
 

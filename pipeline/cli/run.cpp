@@ -71,7 +71,7 @@ void require_writable(const std::string& path) {
 void report(const Snapshot& last, const std::string& path) {
   if (log::is_json()) {
     log::write_lines(log::Level::info, summary_text(last));
-  } else if (log::enabled(log::Level::info)) {
+  } else if (log::enabled(log::Level::info) && log::is_writable()) {
     std::fputs(summary_text(last).c_str(), stderr);
   }
   if (path.empty()) return;

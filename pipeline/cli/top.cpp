@@ -67,9 +67,9 @@ class Screen {
     for (const auto& port : now_["ports"].items()) {
       const Pointer at = root_ / "ports" / port.key();
       add("{:<16}{:>5}{:>12}{:>12}{:>11.1f}{:>11.1f}{:>12}", port.key(),
-          port.value()["up"] == true ? "up" : "DOWN", rate(at / "received"), rate(at / "sent"),
-          growth(at / "received_bytes") * 8e-6, growth(at / "sent_bytes") * 8e-6,
-          total(at / "missed"));
+          port.value().value("deaf", false) ? "DEAF" : (port.value()["up"] == true ? "up" : "DOWN"),
+          rate(at / "received"), rate(at / "sent"), growth(at / "received_bytes") * 8e-6,
+          growth(at / "sent_bytes") * 8e-6, total(at / "missed"));
     }
   }
 

@@ -23,6 +23,12 @@ class Signals {
     std::signal(SIGXFSZ, SIG_IGN);
   }
 
+  // Whether the process was started with it ignored, as by nohup.
+  static bool is_ignored(int number) {
+    struct sigaction action {};
+    return sigaction(number, nullptr, &action) == 0 && action.sa_handler == SIG_IGN;
+  }
+
   // The next that has come, or 0.
   [[nodiscard]] int take() const {
     signalfd_siginfo info{};

@@ -66,9 +66,9 @@ void Supervisor::wait(Time until) {
 
 void Supervisor::obey_signals() {
   while (const int signal = signals_.take()) {
-    if (signal == SIGHUP) {
+    if (signal == SIGHUP && !pipeline_.config().file.empty()) {
       reload_unasked();
-    } else {
+    } else if (signal != SIGHUP || !Signals::is_ignored(SIGHUP)) {
       begin_drain();
     }
   }

@@ -2,23 +2,20 @@
 #pragma once
 
 #include <functional>
+#include <list>
 #include <string>
 
-#include "config/model.hpp"
-#include "stages/base/descriptor.hpp"
+#include "stages/base/socket.hpp"
 
 struct MHD_Daemon;
 
 namespace ringpipe {
 
-// As in a URL: "127.0.0.1:9464" or "[::1]:9464".
-std::string to_text(const config::Endpoint& endpoint);
-
 // Listening, but not yet answering, so that a taken port fails a start before anything has changed.
 struct HttpListener {
   explicit HttpListener(const config::Endpoint& wanted);
 
-  Descriptor socket;
+  Socket socket;
   config::Endpoint endpoint;  // with the port that the system chose, if 0 was asked for
 };
 
@@ -38,7 +35,10 @@ class HttpServer {
   ~HttpServer();
 
  private:
+  struct Callbacks;
+
   Handler handler_;
+  std::list<int> clients_;  // their sockets; the one that has been silent longest comes first
   MHD_Daemon* daemon_;
 };
 

@@ -67,7 +67,8 @@ class SnapshotCollectable final : public prometheus::Collectable {
     using Ring = Snapshot::Ring;
     using Port = Snapshot::Port;
     out.each("ring_occupancy", "Packets in the ring.", now_.rings, &Ring::occupancy);
-    out.each("ring_capacity", "Packets that the ring can hold.", now_.rings, &Ring::capacity);
+    out.each("ring_capacity", "Packets like those in it that the ring can hold.", now_.rings,
+             &Ring::capacity);
     out.each("ring_high_watermark", "The most packets seen in the ring since the start.",
              now_.rings, &Ring::high_watermark);
     out.each("ring_enqueued_total", "Packets put into the ring.", now_.rings, &Ring::enqueued);
@@ -83,6 +84,11 @@ class SnapshotCollectable final : public prometheus::Collectable {
     out.each("port_missed_packets_total",
              "Packets that the NIC or kernel lost before ringpipe saw them.", now_.ports,
              &Port::missed);
+    out.each("port_receive_errors_total", "Frames that the NIC discarded for a bad CRC or length.",
+             now_.ports, &Port::receive_errors);
+    out.each("port_reopens_total", "Times that the port was reopened because it read nothing.",
+             now_.ports, &Port::reopened);
+    out.each("port_deaf", "1 while the port does not read what arrives.", now_.ports, &Port::deaf);
     out.each("port_up", "1 while the port's link is up.", now_.ports, &Port::up);
   }
 

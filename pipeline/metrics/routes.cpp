@@ -1,7 +1,5 @@
 #include "pipeline/metrics/routes.hpp"
 
-#include <fmt/core.h>
-
 #include "pipeline/metrics/prometheus.hpp"
 #include "pipeline/metrics/status.hpp"
 #include "pipeline/runtime/pipeline.hpp"
@@ -18,9 +16,8 @@ HttpResponse route(std::string_view path, const Pipeline& pipeline, bool forward
     return forwarding ? HttpResponse{200, plain, "ok\n"}
                       : HttpResponse{503, plain, "not forwarding\n"};
   if (path == "/healthz") {
-    const std::optional<std::size_t> stuck = pipeline.stuck_lcore();
-    if (!stuck) return {200, plain, "ok\n"};
-    return {503, plain, fmt::format("lcore {} has stopped polling\n", *stuck)};
+    const std::optional<std::string> ailment = pipeline.ailment();
+    return ailment ? HttpResponse{503, plain, *ailment + "\n"} : HttpResponse{200, plain, "ok\n"};
   }
   if (path == "/") return {200, "text/html; charset=utf-8", status_page::html};
   if (path == "/page.css") return {200, "text/css; charset=utf-8", status_page::css};

@@ -29,11 +29,17 @@ std::string status_json(const Snapshot& snapshot) {
     }
   }
   for (const Snapshot::Port& port : snapshot.ports) {
-    status["ports"][port.name] = {
-        {"received", port.received},     {"sent", port.sent},
-        {"missed", port.missed},         {"received_bytes", port.received_bytes},
-        {"sent_bytes", port.sent_bytes}, {"kind", port.kind},
-        {"input", port.is_read},         {"up", port.up}};
+    status["ports"][port.name] = {{"received", port.received},
+                                  {"sent", port.sent},
+                                  {"missed", port.missed},
+                                  {"received_bytes", port.received_bytes},
+                                  {"sent_bytes", port.sent_bytes},
+                                  {"kind", port.kind},
+                                  {"input", port.is_read},
+                                  {"up", port.up},
+                                  {"receive_errors", port.receive_errors},
+                                  {"reopens", port.reopened},
+                                  {"deaf", port.deaf}};
   }
   // Appended, since an ordered object searches all its keys at each insertion.
   auto& rules = (status["rules"] = Json::object()).get_ref<Json::object_t&>();

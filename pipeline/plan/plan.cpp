@@ -178,8 +178,10 @@ class Planner {
   // Enough for every ring to be full while every stage holds a burst of the longest packets.
   void size_pool() {
     constexpr std::size_t longest_chain = max_frame_size / segment_size;
-    constexpr std::size_t chains_in_ring = PacketRing::extra_segment_budget + longest_chain;
-    constexpr std::size_t held_burst = burst_size + chains_in_ring;
+    const std::size_t chains_in_ring =
+        PacketRing::extra_segment_budget(config_.ring_size) + longest_chain;
+    const std::size_t held_burst =
+        burst_size + std::min(chains_in_ring, burst_size * longest_chain);
     constexpr std::size_t most_counted_editors = 32;
     const auto editors = std::count_if(
         config_.rules.begin(), config_.rules.end(),

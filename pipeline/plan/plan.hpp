@@ -2,6 +2,7 @@
 // CPUs that the process may use.
 #pragma once
 
+#include <algorithm>
 #include <string>
 #include <vector>
 
@@ -44,6 +45,12 @@ struct Plan {
   std::size_t buffers = 0;
   std::vector<unsigned> control_cpus{};  // those that no lcore has, or else all
   std::vector<std::string> warnings{};
+
+  // Whether every packet stays on the lcore that received it.
+  [[nodiscard]] bool is_run_to_completion() const {
+    return std::ranges::all_of(
+        rings, [](const Ring& ring) { return !ring.shared() && ring.writers == ring.readers; });
+  }
 };
 
 // Throws config::Error.

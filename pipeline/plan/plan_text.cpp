@@ -1,10 +1,24 @@
 #include <fmt/format.h>
 
 #include "config/text.hpp"
-#include "pipeline/plan/plan.hpp"
+#include "pipeline/plan/memory.hpp"
 #include "pipeline/plan/pool_size.hpp"
 
 namespace ringpipe {
+namespace {
+
+std::string describe_memory(const std::vector<MemoryUse>& uses) {
+  std::size_t total = 0;
+  std::string parts;
+  for (const MemoryUse& use : uses) {
+    const std::size_t mebibytes = (use.bytes + (1 << 20) - 1) >> 20;
+    total += mebibytes;
+    parts += fmt::format("{:>12}  {}\n", mebibytes, use.what);
+  }
+  return fmt::format("memory: {} MiB in all, of which\n{}", total, parts);
+}
+
+}  // namespace
 
 std::string describe(const Plan& plan, const config::Config& config) {
   using config::printable;
@@ -39,7 +53,8 @@ std::string describe(const Plan& plan, const config::Config& config) {
                      config.rules.size(), dispatches.at(static_cast<std::size_t>(plan.dispatch)),
                      plan.when_full == config::WhenFull::wait ? "wait" : "drop",
                      config.idle == config::Idle::spin ? "spin" : "sleep", plan.buffers,
-                     pool_bytes(plan.buffers) >> 20);
+                     pool_bytes(plan.buffers) >> 20) +
+         describe_memory(memory_uses(plan, config));
 }
 
 }  // namespace ringpipe

@@ -9,6 +9,7 @@
 #include <rte_mbuf_dyn.h>
 
 #include "config/text.hpp"
+#include "pipeline/plan/memory.hpp"
 #include "pipeline/plan/pool_size.hpp"
 #include "pipeline/runtime/host.hpp"
 #include "pipeline/runtime/quick_start.hpp"
@@ -18,17 +19,34 @@
 namespace ringpipe {
 namespace {
 
+// "--log-level" of "--log-level=3", and "-m" of "-m512".
+std::string_view option_name(std::string_view argument) {
+  return argument.substr(0, argument.starts_with("--") ? argument.find('=') : 2);
+}
+
+// Whether the user's arguments set what this one of ringpipe's does.
+bool is_replaced(const config::Config& config, std::string_view own) {
+  const std::string_view name = option_name(own);
+  return std::ranges::any_of(config.eal, [&](const std::string& argument) {
+    const std::string_view given = option_name(argument);
+    return given == name || (name == "--lcores" && (given == "-l" || given == "-c")) ||
+           (name == "--no-telemetry" && given == "--telemetry");
+  });
+}
+
+// Whether they name this port's device themselves, after --vdev or -a.
+bool names_device(const config::Config& config, const config::Port& port) {
+  return std::ranges::any_of(config.eal, [&](std::string_view argument) {
+    if (argument.starts_with("--")) argument.remove_prefix(argument.find('=') + 1);
+    return argument.substr(0, argument.find(',')) == port.target;
+  });
+}
+
 bool user_gave(const config::Config& config, std::initializer_list<std::string_view> options) {
   return std::any_of(config.eal.begin(), config.eal.end(), [&](const std::string& argument) {
     return std::any_of(options.begin(), options.end(),
                        [&](auto option) { return argument.starts_with(option); });
   });
-}
-
-bool may_drive_devices(const config::Config& config) {
-  return !config.eal.empty() ||
-         std::any_of(config.ports.begin(), config.ports.end(),
-                     [](const config::Port& port) { return !port.eal_arguments.empty(); });
 }
 
 ssize_t forward_log(void* /*cookie*/, const char* text, std::size_t size) {
@@ -79,29 +97,32 @@ std::vector<std::string> eal_arguments(const config::Config& config, const Plan&
   std::string lcores = fmt::format("0@({})", fmt::join(plan.control_cpus, ","));
   for (std::size_t i = 0; i < plan.lcores.size(); ++i)
     lcores += fmt::format(",{}@{}", i + 1, plan.lcores[i].cpu.value_or(0));
-  std::vector<std::string> arguments{
-      "ringpipe",
-      "--lcores",
-      lcores,
-      "--main-lcore=0",
-      "--no-telemetry",
-      "--force-max-simd-bitwidth=512",
-      log::enabled(log::Level::debug) ? "--log-level=info" : "--log-level=warning"};
+  std::vector<std::string> arguments{"ringpipe"};
+  const auto add = [&](const std::vector<std::string>& option) {
+    if (!is_replaced(config, option.front()))
+      arguments.insert(arguments.end(), option.begin(), option.end());
+  };
+  add({"--lcores", lcores});
+  add({"--main-lcore=0"});
+  add({"--no-telemetry"});
+  add({"--force-max-simd-bitwidth=512"});
+  add({log::enabled(log::Level::debug) ? "--log-level=info" : "--log-level=warning"});
   if (!uses_eal_memory(config) || user_gave(config, {"--no-huge"})) {
-    arguments.insert(arguments.end(), {"--no-huge", "--no-shconf"});
+    add({"--no-huge"});
+    add({"--no-shconf"});
     // Devices use this memory, and only what they touch is ever resident; a large one starts
     // slowly.
-    if (!user_gave(config, {"-m"}))
-      arguments.insert(arguments.end(), {"-m", may_drive_devices(config) ? "1024" : "16"});
-  } else if (!user_gave(config, {"--huge-", "--legacy-mem", "--in-memory"})) {
-    arguments.emplace_back("--in-memory");
+    add({"-m", drives_devices(config) ? "1024" : "16"});
+  } else if (!user_gave(config, {"--huge-", "--legacy-mem"})) {
+    add({"--in-memory"});
   }
   bool has_pci = user_gave(config, {"-a", "--allow"});
   for (const config::Port& port : config.ports) {
-    arguments.insert(arguments.end(), port.eal_arguments.begin(), port.eal_arguments.end());
+    if (!names_device(config, port))
+      arguments.insert(arguments.end(), port.eal_arguments.begin(), port.eal_arguments.end());
     has_pci = has_pci || port.kind == "pci";
   }
-  if (!has_pci) arguments.emplace_back("--no-pci");
+  if (!has_pci) add({"--no-pci"});
   arguments.insert(arguments.end(), config.eal.begin(), config.eal.end());
   return arguments;
 }
@@ -116,7 +137,7 @@ Eal::Eal(const config::Config& config, const Plan& plan) : arguments_(eal_argume
   for (std::string& argument : arguments_) pointers.push_back(argument.data());
   pointers.push_back(nullptr);
   std::optional<QuickStart> quick_start;
-  if (!may_drive_devices(config)) quick_start.emplace();
+  if (config.reads_only_files() && !drives_devices(config)) quick_start.emplace();
   if (rte_eal_init(static_cast<int>(arguments_.size()), pointers.data()) < 0) {
     throw std::runtime_error(fmt::format("DPDK did not start ({}) with the arguments {}",
                                          rte_strerror(rte_errno), command));

@@ -25,6 +25,23 @@ double number_in(const fs::path& file, int position = 0) {
   return stream ? number : 0;
 }
 
+// What a NIC that is bound rightly may still lack, or nothing.
+std::string missing_for(const fs::path& device, const std::string& driver) {
+  std::error_code none;
+  if (driver.starts_with("mlx") && !fs::exists("/dev/infiniband", none)) {
+    return "needs /dev/infiniband; run \"modprobe ib_uverbs mlx5_ib\", and pass that folder to a "
+           "container";
+  }
+  const fs::path group = "/dev/vfio" / fs::read_symlink(device / "iommu_group", none).filename();
+  if (driver == "vfio-pci" && access(group.c_str(), R_OK | W_OK) != 0 && errno == EACCES) {
+    return fmt::format(
+        "needs {}, which this user may not open; change its owner, or for a pod set "
+        "device_ownership_from_security_context in the container runtime",
+        group.native());
+  }
+  return {};
+}
+
 }  // namespace
 
 std::vector<unsigned> allowed_cpus() {
@@ -83,7 +100,10 @@ void require_bound_nic(const config::Port& port) {
   // NVIDIA's and Microsoft's NICs stay with their kernel drivers.
   for (const std::string_view usable :
        {"vfio-pci", "uio_pci_generic", "igb_uio", "mlx4_core", "mlx5_core", "mana"}) {
-    if (driver == usable) return;
+    if (driver != usable) continue;
+    const std::string missing = missing_for(device, driver);
+    if (missing.empty()) return;
+    throw std::runtime_error(fmt::format("{}: {} {}", describe(port), port.target, missing));
   }
   throw std::runtime_error(fmt::format(
       "{}: {} is {}; give it to DPDK with: modprobe vfio-pci && dpdk-devbind.py --bind=vfio-pci {}",

@@ -105,10 +105,11 @@ bool Lcore::try_yield() {
 
 void Lcore::rest(Time idle) {
   if (stopped_) return;
-  if (!shares_cpu_ && (idle < spin_time || (!sleeps_ && !reported_finish_)))
+  const bool at_once = rx && rx->is_coalescing();
+  if (!at_once && !shares_cpu_ && (idle < spin_time || (!sleeps_ && !reported_finish_)))
     return lfq::Native::pause();
   if (!sleeps_ && !reported_finish_) return lfq::Native::yield();
-  if (idle < yield_time && try_yield()) return;
+  if (!at_once && idle < yield_time && try_yield()) return;
 
   waker.announce_sleep();
   if (has_mail_ || poll_stages() != 0) return waker.stay_awake();

@@ -47,9 +47,11 @@ void Pipeline::open_ports() {
   for (const bool inputs : {true, false}) {
     for (std::size_t id = 0; id < ports_.size(); ++id) {
       if (config_.ports[id].is_read != inputs) continue;
-      ports_[id] = open_port({config_.ports[id], static_cast<config::PortId>(id), pool_.get(),
-                              !config_.reads_only_files(),
-                              plan_.when_full == config::WhenFull::wait, inputs_failed});
+      ports_[id] =
+          open_port({config_.ports[id], static_cast<config::PortId>(id), pool_.get(),
+                     !config_.reads_only_files(), plan_.when_full == config::WhenFull::wait,
+                     config_.idle == config::Idle::sleep && plan_.is_run_to_completion(), state_,
+                     inputs_failed});
     }
   }
 }
@@ -85,8 +87,8 @@ void Pipeline::add_stages(const Plan::Lcore& planned, Lcore& lcore, std::size_t 
                                    links_down_};
     lcore.tx = std::make_unique<TxStage>(lcore.captures, setting);
     for (const Plan::TxQueue& tx_queue : planned.tx_queues) {
-      lcore.tx->add_tx_queue(tx_queue.queue.port, rings_[tx_queue.ring],
-                             ports_[tx_queue.queue.port]->sink(tx_queue.queue.index));
+      lcore.tx->add_queue(*ports_[tx_queue.queue.port], tx_queue.queue.index,
+                          rings_[tx_queue.ring]);
     }
   }
 }
@@ -121,6 +123,7 @@ void Pipeline::stop() {
     receive_reports();
   }
   for (const auto& port : ports_) port->stop();
+  log_losses();
   stopped_ = true;
 }
 
@@ -172,6 +175,26 @@ void Pipeline::maintain_ports() {
     if (!ports_[id]->is_up()) down |= config::port_bit(id);
   }
   if (down != links_down_) links_down_ = down;
+  log_losses();
+}
+
+// The words are the same each time, so that the log folds the repeats.
+void Pipeline::log_losses() {
+  for (const auto& port : ports_) port->log_refusal();
+  Snapshot now;
+  read_drops(now);
+  for (std::size_t reason = 0; reason < drop_reasons.size(); ++reason) {
+    const DropReasonRow& row = drop_reasons[reason];
+    const std::uint64_t count = now.dropped_for(reason);
+    if (count != std::exchange(logged_drops_[reason], count) && !row.on_purpose())
+      log::warning("losing packets as {}: {}", row.name, row.loss);
+  }
+}
+
+bool Pipeline::finished() {
+  if (finished_ != lcores_.size()) return false;
+  // All are asked, so that they drain side by side.
+  return std::ranges::count_if(ports_, [](const auto& port) { return !port->is_drained(); }) == 0;
 }
 
 void Pipeline::receive_reports() {
@@ -216,6 +239,15 @@ std::optional<std::size_t> Pipeline::stuck_lcore() const {
   for (std::size_t i = 0; running_ && i < lcores_.size(); ++i) {
     const std::uint64_t last = lcores_[i].last_poll();
     if (last != 0 && rte_rdtsc() > last + seconds_until_stuck * rte_get_tsc_hz()) return i;
+  }
+  return std::nullopt;
+}
+
+std::optional<std::string> Pipeline::ailment() const {
+  if (const std::optional<std::size_t> stuck = stuck_lcore())
+    return fmt::format("lcore {} has stopped polling", *stuck);
+  for (const auto& port : ports_) {
+    if (port->is_deaf()) return describe(config_.ports[port->id()]) + " does not read what arrives";
   }
   return std::nullopt;
 }

@@ -1,4 +1,4 @@
-// A plan, built and running. The control thread calls it; `snapshot` and `stuck_lcore` are for any.
+// A plan, built and running. The control thread calls it; `snapshot` and `ailment` are for any.
 #pragma once
 
 #include <deque>
@@ -37,7 +37,8 @@ class Pipeline {
   [[nodiscard]] const config::Config& config() const { return config_; }
   [[nodiscard]] const Plan& plan() const { return plan_; }
   [[nodiscard]] bool inputs_ended() const { return inputs_ended_ == lcores_.size(); }
-  [[nodiscard]] bool finished() const { return finished_ == lcores_.size(); }
+  // Every packet has left the stages, and the devices behind them.
+  bool finished();
   [[nodiscard]] bool has_failed() const;
   [[nodiscard]] bool all_outputs_failed() const;
   // The share of the input files that has been read.
@@ -45,6 +46,8 @@ class Pipeline {
 
   [[nodiscard]] Snapshot snapshot() const;
   [[nodiscard]] std::optional<std::size_t> stuck_lcore() const;
+  // What /healthz reports, if anything: a stuck lcore or a deaf port.
+  [[nodiscard]] std::optional<std::string> ailment() const;
 
  private:
   void open_ports();
@@ -52,15 +55,17 @@ class Pipeline {
   void add_stages(const Plan::Lcore& planned, Lcore& lcore, std::size_t parse_index);
   void read_stages(Snapshot& snapshot) const;
   void read_rules(Snapshot& snapshot) const;
+  void read_drops(Snapshot& snapshot) const;
+  void log_losses();
 
   const config::Config& config_;
   const Plan& plan_;
   Pool pool_;
+  SharedState state_;
   std::atomic<config::PortSet> links_down_{0};
   std::vector<std::unique_ptr<Port>> ports_;
   std::deque<PacketRing> rings_;
   Reports reports_;
-  SharedState state_;
   std::deque<Lcore> lcores_;
 
   mutable std::mutex rules_mutex_;
@@ -68,6 +73,7 @@ class Pipeline {
   std::size_t swaps_pending_ = 0;
   std::size_t inputs_ended_ = 0;
   std::size_t finished_ = 0;
+  Snapshot::Drops logged_drops_{};
   std::atomic<bool> running_{false};
   std::atomic<bool> stopped_{false};
   std::atomic<bool> last_reload_failed_{false};

@@ -14,11 +14,12 @@ Snapshot Pipeline::snapshot() const {
     const config::Port& configured = config_.ports[id];
     const Port::Stats sent = ports_[id]->sent();
     now.ports.push_back({configured.name, configured.kind, configured.is_read, ports_[id]->is_up(),
-                         0, 0, sent.packets, sent.bytes, ports_[id]->missed()});
+                         0, 0, sent.packets, sent.bytes, ports_[id]->missed(),
+                         ports_[id]->receive_errors(), ports_[id]->reopened(),
+                         ports_[id]->is_deaf()});
     now.sent += sent.packets;
-    for (std::size_t reason = 0; reason < drop_reasons.size(); ++reason)
-      now.dropped[2][reason] += ports_[id]->lost(reason);
   }
+  read_drops(now);
   read_stages(now);
   for (std::size_t id = 0; id < ports_.size(); ++id) {
     const Port::Stats received = ports_[id]->received();
@@ -33,7 +34,7 @@ Snapshot Pipeline::snapshot() const {
   for (std::size_t i = 0; i < rings_.size(); ++i) {
     const PacketRing::Stats stats = rings_[i].stats();
     const Plan::Ring& ring = plan_.rings[i];
-    now.rings.push_back({ring.name, ring.kind(), rings_[i].capacity(), stats.occupancy,
+    now.rings.push_back({ring.name, ring.kind(), stats.capacity, stats.occupancy,
                          stats.high_watermark, stats.enqueued, stats.dequeued, stats.dropped,
                          ring.writers, ring.readers});
     // At the end it is counted, not inferred, so that the equation is a check.
@@ -57,7 +58,11 @@ Snapshot Pipeline::snapshot() const {
   return now;
 }
 
-void Pipeline::read_stages(Snapshot& snapshot) const {
+void Pipeline::read_drops(Snapshot& snapshot) const {
+  for (const auto& port : ports_) {
+    for (std::size_t reason = 0; reason < drop_reasons.size(); ++reason)
+      snapshot.dropped.back()[reason] += port->lost(reason);
+  }
   for (const Lcore& lcore : lcores_) {
     const std::array<Stage*, 3> stages = lcore.stages();
     for (std::size_t kind = 0; kind < stages.size(); ++kind) {
@@ -67,6 +72,9 @@ void Pipeline::read_stages(Snapshot& snapshot) const {
       }
     }
   }
+}
+
+void Pipeline::read_stages(Snapshot& snapshot) const {
   for (std::size_t i = 0; i < lcores_.size(); ++i) {
     const Lcore& lcore = lcores_[i];
     for (const Stage* const stage : lcore.stages())

@@ -19,6 +19,8 @@ struct Snapshot {
     std::string name, kind;
     bool is_read, up;
     std::uint64_t received = 0, received_bytes = 0, sent = 0, sent_bytes = 0, missed = 0;
+    std::uint64_t receive_errors = 0, reopened = 0;
+    bool deaf = false;
   };
   struct Rule {
     std::string name;

@@ -16,6 +16,8 @@ namespace {
 // 81 bits of a hash, so a false match is not to be expected in the life of any installation.
 class SeenTable {
  public:
+  static constexpr std::size_t bytes = std::size_t{16} << 20;
+
   // Live traffic may be crafted to collide, so it gets a secret; files get repeatable results.
   explicit SeenTable(bool live)
       : secret(live ? mix(std::random_device{}()) ^ std::random_device{}() : 0) {}
@@ -64,7 +66,7 @@ class SeenTable {
   };
   __extension__ using Whole [[gnu::may_alias]] = unsigned __int128;
   static constexpr std::size_t ways = 8;
-  static constexpr std::size_t buckets = std::size_t{1} << 17;
+  static constexpr std::size_t buckets = bytes / ways / sizeof(Entry);
 
   // Acquire: pairs with the exchange, and keeps the two halves' reads in order.
   static std::uint64_t read(std::uint64_t& half) {
@@ -75,7 +77,7 @@ class SeenTable {
     return static_cast<Entry*>(memory_.data()) + hash.high64 % buckets * ways;
   }
 
-  HugeMemory memory_{buckets * ways * sizeof(Entry)};
+  HugeMemory memory_{bytes};
 };
 
 class Dedup final : public Action {
@@ -139,8 +141,9 @@ std::any read_window(const config::Value& argument) {
   return window;
 }
 
-const ActionKind dedup_action{{.key = "dedup", .read = read_window, .needs_flow_order = true},
-                              build_as<Dedup, Time>};
+const ActionKind dedup_action{
+    {.key = "dedup", .read = read_window, .needs_flow_order = true, .memory = SeenTable::bytes},
+    build_as<Dedup, Time>};
 
 }  // namespace
 }  // namespace ringpipe

@@ -20,7 +20,7 @@ struct Rate {
 class Limit final : public Action {
  public:
   Limit(const Rate& rate, const ActionContext& context)
-      : Action({}),
+      : Action({.needs_finished_packets = true}),
         rate_(rate),
         live_(context.live),
         spent_until_(context.state.get<std::atomic<Time>>(context.identity, 0)) {}

@@ -1,8 +1,12 @@
 #include "stages/base/log.hpp"
 
 #include <array>
+#include <atomic>
 #include <map>
 #include <mutex>
+
+#include <poll.h>
+#include <unistd.h>
 
 #include <spdlog/logger.h>
 #include <spdlog/sinks/stdout_sinks.h>
@@ -77,10 +81,17 @@ bool enabled(Level level) {
 
 bool is_json() { return state().json; }
 
+bool is_writable() {
+  static std::atomic<bool> was_writable{true};
+  pollfd output{STDERR_FILENO, POLLOUT, 0};
+  return was_writable = poll(&output, 1, was_writable ? 1000 : 0) != 0;
+}
+
 void write(Level level, std::string_view message) {
   if (!enabled(level)) return;
   std::string line = config::printable(message);
   if (level >= Level::warning && !note_repeats(line)) return;
+  if (!is_writable()) return;
   if (state().json) line = json_escaped(line);
   state().logger.log(levels.at(static_cast<std::size_t>(level)), line);
 }

@@ -15,6 +15,9 @@ bool is_json();
 
 // A warning or an error that repeats within ten seconds is counted, and shown with its next turn.
 void write(Level level, std::string_view message);
+// Whether standard error takes a line now, or in a moment. What it does not is left out, so that a
+// blocked pipe or terminal cannot hold up the daemon, or its end.
+bool is_writable();
 // An entry for each line.
 void write_lines(Level level, std::string_view lines);
 

@@ -60,6 +60,11 @@ bool append(Packet* packet, Bytes bytes) {
 
 Packet* make_packet(rte_mempool* pool, Bytes front, Bytes rest) {
   Packet* const packet = rte_pktmbuf_alloc(pool);
+  if (packet != nullptr && front.empty() && rest.size() <= segment_size) [[likely]] {
+    std::ranges::copy(rest, data(packet));
+    packet->pkt_len = packet->data_len = rest.size();
+    return packet;
+  }
   if (packet == nullptr || (append(packet, front) && append(packet, rest))) return packet;
   free_packet(packet);
   return nullptr;
@@ -80,8 +85,6 @@ void inherit(Packet* made, Packet* original) {
   made->ol_flags = original->ol_flags & (is_truncated | has_offload | is_timed);
 }
 
-namespace {
-
 Packet* rewritten_copy(Packet* packet, Bytes front, std::size_t from, std::size_t to) {
   Packet* const made = make_packet(packet->pool, front);
   if (made == nullptr) return nullptr;
@@ -98,8 +101,6 @@ Packet* rewritten_copy(Packet* packet, Bytes front, std::size_t from, std::size_
   return made;
 }
 
-}  // namespace
-
 bool rewrite(Packet*& packet, Bytes front, std::size_t from, std::size_t to) {
   const std::size_t trimmed = packet->pkt_len - to;
   if (is_unshared(packet) && RTE_MBUF_DIRECT(packet) && from < packet->data_len &&
@@ -113,10 +114,6 @@ bool rewrite(Packet*& packet, Bytes front, std::size_t from, std::size_t to) {
     if (made == nullptr) return false;
     free_packet(packet);
     packet = made;
-  }
-  if ((packet->ol_flags & has_offload) != 0) {
-    std::uint32_t& tail = meta(packet).offload.checksum_tail;
-    tail -= std::min<std::size_t>(tail, trimmed);
   }
   return true;
 }

@@ -20,13 +20,13 @@ inline constexpr std::size_t segment_size = RTE_MBUF_DEFAULT_DATAROOM;
 // A source ends its burst once the chains in it have this many segments.
 inline constexpr std::size_t segments_per_burst = 512;
 
-// Work that the sending kernel left for a NIC to do.
+// Work that the sending kernel left for a NIC: a pending checksum, and segmentation (GSO, TSO).
 struct Offload {
-  std::uint32_t
-      checksum_tail;  // how many final bytes the checksum covers, or 0; edits keep it true
+  // How many final bytes the checksum covers, or 0. Edits at the front keep it true.
+  std::uint32_t checksum_tail;
   std::uint16_t checksum_offset;
-  std::uint16_t payload_size;  // of each packet that this one stands for, or 0
-  std::uint8_t kind;           // virtio's gso_type
+  std::uint16_t gso_size;  // the payload of each segment, or 0
+  std::uint8_t gso_type;   // as in the virtio header
 };
 
 // What few packets need. A bit of ol_flags says which parts hold, so most never touch this line.
@@ -71,6 +71,9 @@ inline std::uint64_t total_bytes(Packets packets) {
 void free_packets(Packets packets);
 void free_packet(Packet* packet);
 
+// Gives each segment one more owner, so that the packet can be freed once more.
+inline void share(Packet* packet) { rte_pktmbuf_refcnt_update(packet, 1); }
+
 // Adds bytes at the end, in further segments as needed. False if the pool runs out.
 bool append(Packet* packet, Bytes bytes);
 
@@ -82,6 +85,10 @@ void copy_bytes(const Packet* packet, std::size_t length, std::uint8_t* destinat
 
 // Gives `made` the time, port and other particulars of `original`.
 void inherit(Packet* made, Packet* original);
+
+// `front` and then the packet's bytes [from, to), in as few new buffers as hold them. Null if the
+// pool runs out.
+Packet* rewritten_copy(Packet* packet, Bytes front, std::size_t from, std::size_t to);
 
 // Every edit: makes `packet` into `front` followed by its own bytes [from, to). It works in place
 // unless the packet is shared, so no other copy sees the change. If the pool runs out it returns

@@ -10,6 +10,7 @@ namespace ringpipe {
 inline constexpr std::size_t ethernet_header_size = 14;
 inline constexpr std::size_t ethertype_offset = 12;
 inline constexpr std::size_t vlan_tag_size = 4;
+inline constexpr std::size_t tcp_checksum_offset = 16, udp_checksum_offset = 6;
 inline constexpr std::size_t max_frame_size = 262'144;
 
 namespace ethertype {

@@ -7,8 +7,6 @@
 namespace ringpipe {
 namespace {
 
-constexpr std::size_t tcp_checksum = 16;
-constexpr std::size_t udp_checksum = 6;
 constexpr std::size_t sctp_checksum = 8;
 
 Trace trace_of(Bytes frame) {
@@ -34,6 +32,35 @@ MutableBytes without_jumbo_option(MutableBytes frame, const Trace& trace) {
   return frame;
 }
 
+// The innermost header of `protocol` whose payload is the rest of the frame, or 0.
+std::size_t find_transport(Bytes frame, const Trace& trace, Layer protocol) {
+  std::size_t found = 0;
+  for (const Trace::Step& step : trace.steps()) {
+    if (step.layer != protocol || step.offset + 8 > frame.size()) continue;
+    if (protocol == Layer::tcp || step.offset + load_be16(&frame[step.offset + 4]) == frame.size())
+      found = step.offset;
+  }
+  return found;
+}
+
+// Ends the trace with the transport header. In a tunnel that the parser does not know, such as
+// VXLAN on a port of its own, that takes finding the IP header in front of it.
+bool end_at_transport(Trace& trace, Bytes frame, Layer protocol, std::size_t transport) {
+  if (transport == 0 || transport >= frame.size()) return false;
+  trace.cut_at(transport + 1);
+  if (trace.steps().back().offset == transport) return trace.steps().back().layer == protocol;
+  for (std::size_t size = 20; size <= 60 && size < transport; size += 4) {
+    const Bytes ip = frame.subspan(transport - size);
+    const bool ipv4 = ip[0] == 0x40 + size / 4 && load_be16(&ip[2]) == ip.size();
+    if (!ipv4 && (size != 40 || ip[0] >> 4 != 6 || load_be16(&ip[4]) != ip.size() - size)) continue;
+    trace.cut_at(transport - size);
+    trace.add(ipv4 ? Layer::ipv4 : Layer::ipv6, transport - size);
+    trace.add(protocol, transport);
+    return trace.steps().back().offset == transport;
+  }
+  return false;
+}
+
 }  // namespace
 
 void finish_checksum(MutableBytes frame, std::size_t start, std::size_t offset) {
@@ -46,10 +73,11 @@ void finish_checksum(MutableBytes frame, std::size_t start, std::size_t offset) 
   }
   // The field already holds the sum of the pseudo-header.
   const Checksum sum = Checksum{}.add(covered);
-  offset == udp_checksum ? sum.store_nonzero_at(&covered[offset]) : sum.store_at(&covered[offset]);
+  offset == udp_checksum_offset ? sum.store_nonzero_at(&covered[offset])
+                                : sum.store_at(&covered[offset]);
 }
 
-std::optional<Segmenter> Segmenter::of(MutableBytes frame, std::size_t transport,
+std::optional<Segmenter> Segmenter::of(MutableBytes frame, Layer protocol, std::size_t transport,
                                        std::size_t payload_size) {
   Segmenter made;
   made.trace_ = trace_of(frame);
@@ -58,21 +86,14 @@ std::optional<Segmenter> Segmenter::of(MutableBytes frame, std::size_t transport
     made.trace_ = trace_of(made.frame_);
     transport -= std::min<std::size_t>(transport, 8);
   }
-  const std::span<const Trace::Step> steps = made.trace_.steps();
-  for (std::size_t i = 0; i < steps.size(); ++i) {
-    const std::size_t at = steps[i].offset;
-    if (transport != 0 && at != transport) continue;
-    if (steps[i].layer == Layer::udp) {
-      made.header_size_ = at + 8;
-    } else if (steps[i].layer == Layer::tcp && at + 20 <= made.frame_.size()) {
-      made.header_size_ = at + std::max<std::size_t>(made.frame_[at + 12] >> 4, 5) * 4;
-    } else {
-      continue;
-    }
-    made.transport_step_ = i;
-  }
-  if (made.header_size_ == 0 || made.header_size_ > made.headers_.size() ||
-      made.header_size_ >= made.frame_.size() || made.header_size_ + payload_size > 0xffff) {
+  if (transport == 0) transport = find_transport(made.frame_, made.trace_, protocol);
+  if (!end_at_transport(made.trace_, made.frame_, protocol, transport)) return std::nullopt;
+  made.transport_step_ = made.trace_.steps().size() - 1;
+  made.header_size_ = transport + (protocol == Layer::tcp ? 20 : 8);
+  if (protocol == Layer::tcp && made.header_size_ <= made.frame_.size())
+    made.header_size_ = transport + std::max<std::size_t>(made.frame_[transport + 12] >> 4, 5) * 4;
+  if (made.header_size_ > made.headers_.size() || made.header_size_ >= made.frame_.size() ||
+      made.header_size_ + payload_size > 0xffff) {
     return std::nullopt;
   }
   made.payload_size_ = payload_size;
@@ -105,18 +126,18 @@ void Segmenter::fix_transport(std::size_t step, Bytes payload) {
     store_be32(header + 4, load_be32(header + 4) + index_ * payload_size_);
     if (remaining() > 1) header[13] &= ~fin_and_push;
     if (index_ > 0) header[13] &= ~window_reduced;
-    store_be16(header + tcp_checksum, 0);
+    store_be16(header + tcp_checksum_offset, 0);
     sum_from(offset, payload)
         .add_pseudo_header(ip, ip_protocol::tcp, length)
-        .store_at(header + tcp_checksum);
+        .store_at(header + tcp_checksum_offset);
     return;
   }
   store_be16(header + 4, length);
-  if (step != transport_step_ && load_be16(header + udp_checksum) == 0) return;
-  store_be16(header + udp_checksum, 0);
+  if (step != transport_step_ && load_be16(header + udp_checksum_offset) == 0) return;
+  store_be16(header + udp_checksum_offset, 0);
   sum_from(offset, payload)
       .add_pseudo_header(ip, ip_protocol::udp, length)
-      .store_nonzero_at(header + udp_checksum);
+      .store_nonzero_at(header + udp_checksum_offset);
 }
 
 void Segmenter::fix_layer(std::size_t step, Bytes payload) {

@@ -1,5 +1,5 @@
-// Does what a NIC would for a frame that the kernel left unfinished: fills in its checksum, or cuts
-// it into the packets that it stands for. Needs nothing of DPDK.
+// Checksum offload and segmentation offload (GSO, TSO) in software: fills in a pending checksum, or
+// cuts a super-frame into the packets that it stands for. Needs nothing of DPDK.
 #pragma once
 
 #include <optional>
@@ -18,9 +18,9 @@ class Segmenter {
     Bytes payload;
   };
 
-  // `transport` is where the TCP or UDP header is, or 0 for the innermost. None if there is no such
-  // header. The frame is edited, and must outlive the result.
-  static std::optional<Segmenter> of(MutableBytes frame, std::size_t transport,
+  // `transport` is where the header of `protocol`, TCP or UDP, is, or 0 if the kernel did not say.
+  // None if there is no such header. The frame is edited, and must outlive the result.
+  static std::optional<Segmenter> of(MutableBytes frame, Layer protocol, std::size_t transport,
                                      std::size_t payload_size);
 
   [[nodiscard]] std::size_t remaining() const { return count_ - index_; }

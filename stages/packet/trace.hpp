@@ -44,6 +44,10 @@ class Trace {
   void add(Layer layer, std::size_t offset) {
     if (count_ < steps_.size()) steps_[count_++] = {layer, static_cast<std::uint32_t>(offset)};
   }
+  // Forgets the headers that start at or after `offset`.
+  void cut_at(std::size_t offset) {
+    while (count_ != 0 && steps_[count_ - 1].offset >= offset) --count_;
+  }
   [[nodiscard]] std::span<const Step> steps() const { return {steps_.data(), count_}; }
 
  private:

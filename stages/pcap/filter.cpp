@@ -1,5 +1,6 @@
 #include "stages/pcap/filter.hpp"
 
+#include <algorithm>
 #include <array>
 #include <memory>
 #include <stdexcept>
@@ -10,7 +11,18 @@
 
 namespace ringpipe {
 
-Filter::Filter(const std::string& expression) {
+namespace {
+
+// The language's other words read only addresses, ports and protocols.
+bool reads_lengths_or_bytes(const std::string& expression) {
+  return std::ranges::any_of(std::array{"[", "len", "less", "greater", "byte"},
+                             [&](auto word) { return expression.find(word) != std::string::npos; });
+}
+
+}  // namespace
+
+Filter::Filter(const std::string& expression)
+    : tells_segments_apart_(reads_lengths_or_bytes(expression)) {
   // Compiled for a file, as `tcpdump -r` does, so that nothing relies on the kernel's extensions.
   std::vector<std::uint8_t> header = pcap::file_header(pcap::Format::pcap, {});
   FILE* const file = fmemopen(header.data(), header.size(), "r");

@@ -21,9 +21,13 @@ std::size_t reframe_cooked(const Cooked& layout, Bytes packet, EthernetHeader& h
   constexpr std::uint8_t to_broadcast = 1;
   constexpr std::size_t llc_follows = 4;
   if (packet.size() < layout.size) return packet.size();
-  if (packet[layout.direction] == to_broadcast) std::fill_n(header.begin(), 6, 0xff);
-  if (packet[layout.address_length] == 6) std::copy_n(&packet[layout.address], 6, &header[6]);
   std::size_t type = load_be16(&packet[layout.protocol]);
+  // Without IP the addresses choose the sensor, so there they stay as they are.
+  if (type == ethertype::ipv4 || type == ethertype::ipv6) header = made_up_header(type);
+  if (packet[layout.direction] == to_broadcast) std::fill_n(header.begin(), 6, 0xff);
+  const Bytes source = packet.subspan(layout.address, 6);
+  if (packet[layout.address_length] == 6 && std::ranges::count(source, 0) != 6)
+    std::ranges::copy(source, &header[6]);
   if (type == llc_follows) {
     type = std::min<std::size_t>(packet.size() - layout.size, ethertype::longest_length);
   }
@@ -59,8 +63,8 @@ std::size_t reframe(std::uint32_t link_type, Bytes packet, EthernetHeader& heade
   const bool loopback = link_type == bsd_loopback || link_type == openbsd_loopback;
   const std::size_t replaced = loopback ? std::min<std::size_t>(4, packet.size()) : 0;
   const unsigned version = packet.size() > replaced ? packet[replaced] >> 4 : 0;
-  if (version == 4) store_be16(&header[ethertype_offset], ethertype::ipv4);
-  if (version == 6) store_be16(&header[ethertype_offset], ethertype::ipv6);
+  if (version == 4) header = made_up_header(ethertype::ipv4);
+  if (version == 6) header = made_up_header(ethertype::ipv6);
   return replaced;
 }
 

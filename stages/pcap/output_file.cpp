@@ -4,12 +4,14 @@
 
 #include <fcntl.h>
 #include <poll.h>
+#include <sys/inotify.h>
 #include <sys/stat.h>
 
 #include <fmt/core.h>
 
 #include "config/problem.hpp"
 #include "config/text.hpp"
+#include "stages/pcap/input_file.hpp"
 
 namespace ringpipe::pcap {
 namespace fs = std::filesystem;
@@ -20,6 +22,20 @@ constexpr int write_flags = O_WRONLY | O_CLOEXEC | O_NOCTTY;
 fs::path rotated_path(const fs::path& path, std::uint64_t number) {
   return path.parent_path() /
          fmt::format("{}.{:06}{}", path.stem().string(), number, path.extension().string());
+}
+
+// False only for nothing at all, or a capture's header alone.
+bool may_hold_packets(const fs::path& path) {
+  constexpr std::uintmax_t longest_header = 4096;
+  std::error_code unknown;
+  const std::uintmax_t size = fs::file_size(path, unknown);
+  if (size == 0 || size > longest_header) return size != 0;
+  try {
+    Record record;
+    return InputFile{path}.next(record) != Reader::Status::ended;
+  } catch (const std::runtime_error&) {
+    return true;
+  }
 }
 
 }  // namespace
@@ -54,6 +70,8 @@ OutputFile::OutputFile(const std::string& path, Rotation rotation, bool preserve
              exists && S_ISFIFO(status.st_mode)) {
     kind_ = Kind::named_pipe;  // opening it waits for a reader
     if (access(path.c_str(), W_OK) != 0) throw_system_error("cannot write " + name_);
+    departures_ = Descriptor{inotify_init1(IN_NONBLOCK | IN_CLOEXEC)};
+    inotify_add_watch(departures_.get(), path.c_str(), IN_CLOSE_NOWRITE);
   } else {
     file_ = Descriptor{open(path.c_str(), write_flags | O_CREAT, 0666)};
     created_ = !exists && file_;
@@ -78,26 +96,49 @@ OutputFile::~OutputFile() {
 }
 
 bool OutputFile::set_aside() {
-  auto older = rotated_files(path_);
+  const auto older = rotated_files(path_);
   const std::uint64_t number = older.empty() ? 1 : older.rbegin()->first + 1;
-  older[number] = rotated_path(path_, number);
   // Somebody may have collected the file already.
-  if (rename(path_.c_str(), older[number].c_str()) != 0 && errno != ENOENT) return false;
-  while (rotation_.keep != 0 && older.size() >= rotation_.keep) {
-    unlink(older.begin()->second.c_str());
-    older.erase(older.begin());
-  }
+  if (rename(path_.c_str(), rotated_path(path_, number).c_str()) != 0 && errno != ENOENT)
+    return false;
   file_ = {};
   return true;
 }
 
-bool OutputFile::begin() {
+void OutputFile::prune() const {
+  if (rotation_.keep == 0) return;
+  const auto older = rotated_files(path_);
+  std::size_t kept = 1;
+  for (auto file = older.rbegin(); file != older.rend(); ++file) {
+    if (kept == rotation_.keep) {
+      unlink(file->second.c_str());
+    } else if (may_hold_packets(file->second)) {
+      ++kept;
+    }
+  }
+}
+
+bool OutputFile::reader_has_left() {
+  std::array<char, 4096> events{};
+  bool left = false;
+  while (read(departures_.get(), events.data(), events.size()) > 0) left = true;
+  // Closing it throws away what that reader did not take, but would end a new reader's stream.
+  if (left && !has_reader()) file_ = {};
+  return left;
+}
+
+bool OutputFile::has_reader() const {
+  pollfd state{file_.get(), 0, 0};
+  return file_ && poll(&state, 1, 0) == 0;
+}
+
+bool OutputFile::begin(bool wait_for_reader) {
   const bool keep = preserve_ || begun_;
   begun_ = true;
   size_ = 0;
   if (is_regular() && file_) {
     const off_t held = lseek(file_.get(), 0, SEEK_END);
-    if (held != 0 && keep) {
+    if (held != 0 && keep && may_hold_packets(path_)) {
       if (!set_aside()) return false;
     } else if (held != 0) {
       if (ftruncate(file_.get(), 0) != 0) return false;
@@ -105,8 +146,10 @@ bool OutputFile::begin() {
     }
   }
   if (!file_) {
-    file_ =
-        Descriptor{open(path_.c_str(), write_flags | (is_regular() ? O_CREAT | O_EXCL : 0), 0666)};
+    const int flags = is_regular() ? O_CREAT | O_EXCL : (wait_for_reader ? 0 : O_NONBLOCK);
+    file_ = Descriptor{open(path_.c_str(), write_flags | flags, 0666)};
+    if (!file_ && errno == ENXIO) errno = EPIPE;
+    if (file_ && is_named_pipe()) reader_has_left();  // that was an earlier one
   }
   return static_cast<bool>(file_);
 }

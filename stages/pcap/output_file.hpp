@@ -29,13 +29,22 @@ class OutputFile {
   // Removes a file that was made here and never begun.
   ~OutputFile();
 
-  // Starts an empty file. What was there is set aside if it is to be preserved, or is this run's.
+  // Starts an empty file. Packets that were there are set aside if they are to be preserved, or are
+  // this run's.
   // False, with errno set, on failure.
-  bool begin();
+  bool begin(bool wait_for_reader = true);
   ssize_t write(Bytes bytes);
+  // Removes the rotated files that are past `keep`. Call once the current one has a packet.
+  void prune() const;
   // After a failure, takes back the part of a record that was written.
   void take_back(std::size_t count);
 
+  // For a named pipe. True, once, after its reader has closed it, even if another has come since.
+  bool reader_has_left();
+  // Readable when that may be so.
+  [[nodiscard]] int departure_descriptor() const { return departures_.get(); }
+
+  [[nodiscard]] int descriptor() const { return file_.get(); }
   [[nodiscard]] const std::string& name() const { return name_; }
   [[nodiscard]] const Rotation& rotation() const { return rotation_; }
   [[nodiscard]] std::uint64_t size() const { return size_; }
@@ -46,6 +55,7 @@ class OutputFile {
   enum class Kind { regular, named_pipe, stream };
 
   bool set_aside();
+  [[nodiscard]] bool has_reader() const;
 
   std::string name_;
   std::filesystem::path path_;
@@ -53,6 +63,7 @@ class OutputFile {
   bool preserve_;
   Kind kind_ = Kind::stream;
   Descriptor file_;
+  Descriptor departures_;  // inotify
   bool created_ = false;
   bool begun_ = false;
   std::uint64_t size_ = 0;

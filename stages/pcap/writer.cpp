@@ -7,9 +7,6 @@
 namespace ringpipe::pcap {
 namespace {
 
-// A live input cannot wait for a disk, so it gets more to ride out a pause.
-constexpr std::size_t live_chunks = 64;
-constexpr std::size_t file_chunks = 4;
 // Ignored by default, so it is free to interrupt a blocked write.
 constexpr int interrupt = SIGURG;
 
@@ -37,17 +34,24 @@ Writer::Writer(OutputFile& file, Format format, const std::string& interface, bo
 
 std::unique_ptr<Chunk> Writer::empty_chunk() { return empty_.try_pop().value_or(nullptr); }
 
-void Writer::submit(std::unique_ptr<Chunk> chunk) { full_.try_send(std::move(chunk)); }
+void Writer::submit(std::unique_ptr<Chunk> chunk) {
+  full_.try_send(std::move(chunk));
+  waker_.wake();
+}
 
 void Writer::finish(bool even_if_empty) {
   even_if_empty_ = even_if_empty;
+  closed_ = true;
   full_.close();
+  waker_.wake();
 }
 
 void Writer::stop() {
   if (!thread_.joinable()) return;
   stopping_ = true;
+  closed_ = true;
   full_.close();
+  waker_.wake();
   // Repeated, because one may land just before the call that blocks.
   while (!finished()) {
     pthread_kill(thread_.native_handle(), interrupt);
@@ -58,13 +62,34 @@ void Writer::stop() {
 
 void Writer::run() {
   if (live_ && !file_.is_named_pipe()) begin_file();
-  while (std::optional<std::unique_ptr<Chunk>> chunk = full_.receive()) {
+  while (std::optional<std::unique_ptr<Chunk>> chunk = next_chunk()) {
     write_chunk(**chunk);
     (*chunk)->size = (*chunk)->packets = (*chunk)->packet_bytes = 0;
     empty_.try_push(std::move(*chunk));
   }
   if (!begun_ && !live_ && even_if_empty_) begin_file();
   finished_ = true;
+}
+
+std::optional<std::unique_ptr<Chunk>> Writer::next_chunk() {
+  while (live_ && file_.is_named_pipe()) {
+    waker_.announce_sleep();
+    follow_reader();
+    if (closed_) break;
+    if (auto received = full_.try_receive(); received.value) return std::move(received.value);
+    Wait wait;
+    wait.at_most(second);
+    wait.for_input(file_.departure_descriptor());
+    waker_.sleep(wait);
+  }
+  return full_.receive();
+}
+
+// A reader that is replaced while nothing is written causes no error, but needs a header too.
+void Writer::follow_reader() {
+  if (!file_.reader_has_left() || !begun_) return;
+  begun_ = false;
+  reader_left_ = true;
 }
 
 void Writer::write_chunk(const Chunk& chunk) {
@@ -76,7 +101,10 @@ void Writer::write_chunk(const Chunk& chunk) {
       begun_ = false;
       continue;
     }
+    const bool is_first = file_.size() == header_.size();
     std::size_t written = write_all(records.first(wanted));
+    if (is_first && written != 0) file_.prune();
+    if (written == wanted && std::exchange(failing_, false)) reports_.recovered();
     if (written == chunk.size) return reports_.sent.add(chunk.packets, chunk.packet_bytes);
     const bool failed = written < wanted;
     if (failed) report_failure();
@@ -117,7 +145,9 @@ std::size_t Writer::records_for_this_file(Bytes records) {
 
 bool Writer::begin_file() {
   bool opened = false;
-  while (!stopping_ && !(opened = file_.begin()) && errno == EINTR) {
+  // That a pipe has lost its reader is reported once; after that its packets wait for the next.
+  const bool wait_for_reader = !std::exchange(reader_left_, false);
+  while (!stopping_ && !(opened = file_.begin(wait_for_reader)) && errno == EINTR) {
   }
   const std::size_t written = opened ? write_all(header_) : 0;
   begun_ = written == header_.size();
@@ -141,6 +171,7 @@ std::size_t Writer::write_all(Bytes bytes) {
 void Writer::report_failure() {
   if (stopping_) return;
   const std::string cause = std::strerror(errno);
+  failing_ = true;
   if (file_.is_named_pipe()) begun_ = false;  // its next reader needs a header
   broken_ = !live_ || !(file_.is_regular() || file_.is_named_pipe());
   reports_.failed(fmt::format("cannot write {}: {}", file_.name(), cause), broken_);

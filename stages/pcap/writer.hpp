@@ -11,6 +11,7 @@
 
 #include "stages/base/counter.hpp"
 #include "stages/base/drop_reason.hpp"
+#include "stages/base/waker.hpp"
 #include "stages/packet/protocols.hpp"
 #include "stages/pcap/output_file.hpp"
 
@@ -28,10 +29,15 @@ struct Chunk {
 
 class Writer {
  public:
+  // A live input cannot wait for a disk, so it gets more to ride out a pause.
+  static constexpr std::size_t live_chunks = 64;
+  static constexpr std::size_t file_chunks = 4;
+
   struct Reports {
     Traffic& sent;
     std::function<void(std::size_t count, DropReason reason)> lost;
     std::function<void(const std::string& message, bool for_good)> failed;
+    std::function<void()> recovered;
   };
 
   // A `live` writer begins its file at once, and tries again after a failure: space may be freed,
@@ -53,6 +59,8 @@ class Writer {
 
  private:
   void run();
+  std::optional<std::unique_ptr<Chunk>> next_chunk();
+  void follow_reader();
   void write_chunk(const Chunk& chunk);
   std::size_t records_for_this_file(Bytes records);
   bool begin_file();
@@ -68,8 +76,12 @@ class Writer {
   lfq::SpscRing<std::unique_ptr<Chunk>> empty_;
   bool begun_ = false;
   bool broken_ = false;
+  bool failing_ = false;
+  bool reader_left_ = false;  // and nothing has been written since
+  Waker waker_;               // for a named pipe, whose reader is watched too
   Time first_packet_ = 0;
   std::atomic<bool> even_if_empty_{false};
+  std::atomic<bool> closed_{false};
   std::atomic<bool> stopping_{false};
   std::atomic<bool> finished_{false};
   std::thread thread_;

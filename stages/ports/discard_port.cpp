@@ -9,12 +9,12 @@ class DiscardSink final : public Sink {
  public:
   explicit DiscardSink(Traffic& sent) : sent_(sent) {}
 
-  std::size_t send(Packets packets, std::uint64_t bytes, Ledger& /*ledger*/) override {
+  Outcome send(Packets packets, std::uint64_t bytes) override {
     sent_.add(packets.size(), bytes);
     free_packets(packets);
-    return packets.size();
+    return {packets.size()};
   }
-  [[nodiscard]] Finish finishing() const override { return Finish::nothing; }
+  [[nodiscard]] OffloadSupport offload_support() const override { return {.plain = true}; }
 
  private:
   Traffic& sent_;
@@ -24,7 +24,7 @@ class DiscardPort final : public Port {
  public:
   using Port::Port;
 
-  std::unique_ptr<Sink> sink(unsigned /*tx_queue*/) override {
+  std::unique_ptr<Sink> sink(unsigned /*queue*/) override {
     return std::make_unique<DiscardSink>(new_sent_counter());
   }
 };

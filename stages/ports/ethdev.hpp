@@ -4,7 +4,10 @@
 #include <cstdint>
 #include <string>
 
+#include "stages/ports/driver_traits.hpp"
+
 struct rte_mempool;
+struct rte_eth_dev_info;
 
 namespace ringpipe {
 
@@ -14,8 +17,9 @@ class Ethdev {
     std::string name;  // as the EAL knows it
     unsigned queues = 1;
     std::uint16_t descriptors = 1024;
-    std::uint16_t mtu = 0;  // 0: jumbo frames on a NIC that can, else the device's own
+    std::uint16_t mtu = 0;  // 0: jumbo frames on a NIC where they come cheap, else its own
     bool is_pci = false;
+    bool is_read = false;
   };
 
   // Throws std::runtime_error.
@@ -26,13 +30,18 @@ class Ethdev {
   ~Ethdev();
 
   [[nodiscard]] std::uint16_t id() const { return id_; }
+  [[nodiscard]] const DriverTraits& traits() const { return traits_; }
   [[nodiscard]] std::size_t largest_frame() const { return largest_frame_; }
   [[nodiscard]] std::size_t most_segments() const { return most_segments_; }
   [[nodiscard]] bool link_is_up() const;
-  [[nodiscard]] std::uint64_t missed() const;
 
  private:
-  void configure(const Settings& settings, rte_mempool* pool);
+  void start_with_best_mtu(const Settings& settings, rte_mempool* pool);
+  void start(const Settings& settings, const rte_eth_dev_info& info, std::uint16_t mtu,
+             rte_mempool* pool);
+  void receive_everything(const Settings& settings) const;
+
+  DriverTraits traits_;
 
   std::uint16_t id_ = 0;
   std::size_t largest_frame_ = 0;

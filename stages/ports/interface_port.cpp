@@ -1,32 +1,51 @@
 // `interface`: any Linux interface as it is, with only CAP_NET_RAW. DPDK's af_packet driver
-// forwards unfinished checksums and cuts long frames, so it cannot carry TCP between default veths.
+// forwards pending checksums and cuts long frames, so it cannot carry TCP between default veths.
 #include <random>
 
+#include <fmt/format.h>
 #include <net/if.h>
 
 #include "config/limits.hpp"
+#include "config/text.hpp"
 #include "stages/base/log.hpp"
-#include "stages/ports/interface_queues.hpp"
+#include "stages/ports/interface_sink.hpp"
+#include "stages/ports/interface_source.hpp"
+#include "stages/ports/queue_watchdog.hpp"
 
 namespace ringpipe {
 namespace {
+
+constexpr std::string_view every_interface = "any";
+
+// What keeps the run's inputs from reading its outputs: a firewall mark, which also survives a
+// device stacked on the tapped one. Before Linux 5.17 it needs CAP_NET_ADMIN.
+struct OwnTraffic {
+  std::uint32_t mark = std::random_device{}() << 24 | 0x10000;
+  bool can_mark = Socket{AF_UNIX, SOCK_DGRAM}.try_set(SOL_SOCKET, SO_MARK, mark);
+  bool visible = false;  // to some input. Only then is it marked, since routing may use marks too
+  bool visible_everywhere = false;
+};
 
 class InterfacePort final : public Port {
  public:
   explicit InterfacePort(const PortContext& context)
       : Port(context),
         settings_(std::any_cast<const ReceiveRing::Settings&>(context.config.settings)),
-        probe_(socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0)),
-        mailboxes_(context.config.is_read ? context.config.queues : 0) {
-    const InterfaceState state = query_interface(probe_.get(), settings_.interface);
-    if (state.index == 0) {
-      throw std::runtime_error(fmt::format("there is no interface {}; \"ip link\" lists them",
-                                           config::quote(settings_.interface)));
+        own_traffic_(context.state.get<OwnTraffic>("own traffic")),
+        mailboxes_(is_read() ? context.config.queues : 0) {
+    const InterfaceState state = query();
+    if (!exists(state)) {
+      const std::string absent = fmt::format("there is no interface {}", config::quote(name()));
+      if (is_read()) {
+        throw std::runtime_error(
+            fmt::format("{}; there are {}", absent,
+                        config::printable(fmt::format("{}", fmt::join(interface_names(), ", ")))));
+      }
+      log::warning("{}: {}; it is down until one appears", describe(context.config), absent);
     }
-    // Only where what is sent would otherwise be read back, since routing may use marks too.
-    if (!mailboxes_.empty() && (state.loopback || settings_.outgoing)) {
-      mark_ = std::random_device{}() << 24 | 0x10000;
-    }
+    sees_own_traffic_ = is_read() && (state.loopback || settings_.outgoing || is_any());
+    own_traffic_->visible = own_traffic_->visible || sees_own_traffic_;
+    own_traffic_->visible_everywhere = own_traffic_->visible_everywhere || is_any();
     follow(state);
   }
 
@@ -34,75 +53,170 @@ class InterfacePort final : public Port {
     return std::make_unique<InterfaceSource>(context_, link_, mailboxes_[queue],
                                              new_received_counter());
   }
-  std::unique_ptr<Sink> sink(unsigned /*tx_queue*/) override {
-    return std::make_unique<InterfaceSink>(
-        context_, link_, open_packet_socket(settings_.interface, mark_), new_sent_counter());
+  std::unique_ptr<Sink> sink(unsigned /*queue*/) override {
+    const OwnTraffic& own = *own_traffic_;
+    const InterfaceSink::Concealment concealment{
+        own.visible && own.can_mark ? own.mark : 0,
+        !own.can_mark && (sees_own_traffic_ || own.visible_everywhere)};
+    return std::make_unique<InterfaceSink>(context_, link_, concealment, new_sent_counter());
   }
-  [[nodiscard]] bool delivers_offloads() const override { return !mailboxes_.empty(); }
+  [[nodiscard]] bool delivers_offloads() const override { return is_read(); }
 
   void maintain() override {
-    for (const auto& ring : rings_) {
-      missed_.add(ring->take_drops());
-      ring->clear_error();
-    }
-    // Closing a ring waits on the kernel, so it happens here, once its lcore has let go.
-    while (rings_.size() > mailboxes_.size() && rings_.front().use_count() == 1) {
-      rings_.erase(rings_.begin());
-    }
+    count_missed(false);
     try {
-      follow(query_interface(probe_.get(), settings_.interface));
+      watch_queues();
+      follow(query());
     } catch (const std::runtime_error& error) {
       log::error("{}: {}", describe(context_.config), error.what());
+      deaf_ = is_read();
+    }
+    if (own_traffic_->visible && !own_traffic_->can_mark && link_.sends &&
+        !std::exchange(warned_of_marks_, true)) {
+      log::warning(
+          "{}: this kernel marks packets only with CAP_NET_ADMIN; without it, what leaves here is "
+          "read back if {} lies on top of an interface that is read with \"outgoing\"",
+          describe(context_.config), name());
     }
   }
 
   void stop() override {
-    for (const auto& ring : rings_) {
-      missed_.add(ring->take_drops());
-      for (std::size_t unread = 0; unread < settings_.slots && ring->peek() != nullptr; ++unread) {
-        ring->release();
-        missed_.add(1);
-      }
-    }
+    retire_queues();
+    count_missed(true);
   }
 
  private:
-  void follow(const InterfaceState& state) {
-    // A fanout group cannot form on an interface that is down.
-    const bool can_open = state.index != 0 && (state.running || mailboxes_.size() <= 1);
-    if (state.index != link_.index && can_open) {
-      if (link_.index != 0) set_link(false);
-      open_rings(state);
-      link_.index = state.index;
+  struct Queue {
+    std::shared_ptr<ReceiveRing> ring;
+    ReceiveRing::Totals totals{};
+    QueueWatchdog watchdog{};
+  };
+
+  [[nodiscard]] const std::string& name() const { return settings_.interface; }
+  [[nodiscard]] bool is_any() const { return name() == every_interface; }
+  [[nodiscard]] bool exists(const InterfaceState& state) const {
+    return state.index != 0 || is_any();
+  }
+
+  InterfaceState query() {
+    if (is_any()) return {.running = true};
+    // Asked for a name that is not there, the kernel starts modprobe. So that is done seldom.
+    constexpr unsigned turns_between_guesses = 100;
+    if (absent_turns_ % turns_between_guesses != 0 &&
+        std::ranges::count(interface_names(), name()) == 0) {
+      ++absent_turns_;
+      return {};
     }
+    InterfaceState state = query_interface(probe_, name());
+    absent_turns_ = exists(state) ? 0 : 1;
+    if (link_.carrier_lost.exchange(false) && state.running && !has_carrier(probe_, name())) {
+      link_.carrier_lost = true;
+      state.running = false;
+    }
+    return state;
+  }
+
+  void follow(const InterfaceState& state) {
+    link_.index = state.index;
     link_.mtu = state.mtu;
     link_.has_ethernet_header = state.has_ethernet_header;
+    // A fanout group cannot form on an interface that is down.
+    const bool can_open = is_read() && exists(state) && (state.running || mailboxes_.size() == 1);
+    if (can_open && (queues_.empty() || queues_.front().ring->bound_index() != state.index)) {
+      if (!queues_.empty()) set_link(false);
+      open_queues(state.index);
+    }
     link_.running = state.running;
     set_link(state.running);
   }
 
-  void open_rings(const InterfaceState& state) {
-    std::vector<std::shared_ptr<ReceiveRing>> fresh;
-    std::optional<int> group;
-    for (std::size_t queue = 0; queue < mailboxes_.size(); ++queue) {
-      fresh.push_back(std::make_shared<ReceiveRing>(settings_, state.index));
-      if (mailboxes_.size() > 1) group = fresh.back()->join(group);
+  void open_queues(int index) {
+    retire_queues();
+    std::vector<Queue> fresh;
+    ReceiveRing::FanoutGroups groups;
+    while (fresh.size() < mailboxes_.size()) {
+      fresh.push_back({std::make_shared<ReceiveRing>(settings_, index)});
+      if (mailboxes_.size() > 1) fresh.back().ring->join(groups);
     }
-    for (std::size_t queue = 0; queue < mailboxes_.size(); ++queue) {
-      // On loopback everything that goes out also comes in.
-      fresh[queue]->accept(settings_.outgoing && !state.loopback, mark_);
-      mailboxes_[queue].push(fresh[queue]);
-      rings_.push_back(fresh[queue]);
+    // With no mark, sinks bypass the taps, which see only what leaves.
+    const FrameSelection selection{settings_.outgoing, sees_own_traffic_ && !own_traffic_->can_mark,
+                                   sees_own_traffic_ ? own_traffic_->mark : 0};
+    for (const Queue& queue : fresh) queue.ring->start(selection);
+    for (std::size_t i = 0; i < fresh.size(); ++i) mailboxes_[i].push(fresh[i].ring);
+    queues_ = std::move(fresh);
+  }
+
+  // Their lcores still read what is in them.
+  void retire_queues() {
+    for (Queue& queue : std::exchange(queues_, {})) {
+      queue.ring->stop();
+      retired_.push_back(std::move(queue));
+    }
+  }
+
+  void count_missed(bool lcores_stopped) {
+    for (Queue& queue : queues_) count_kernel_drops(queue);
+    // Closing a ring waits on the kernel, so it happens here, once its lcore has let go.
+    std::erase_if(retired_, [&](Queue& queue) {
+      const bool done = lcores_stopped || queue.ring.use_count() == 1;
+      count_kernel_drops(queue);
+      if (done) missed_.add(queue.totals.stored - queue.totals.read);
+      return done;
+    });
+  }
+
+  void count_kernel_drops(Queue& queue) {
+    queue.ring->clear_errors();
+    const ReceiveRing::Totals before = std::exchange(queue.totals, queue.ring->totals());
+    missed_.add(queue.totals.dropped - before.dropped);
+    if (queue.totals.holes != before.holes) {
+      log::warning(
+          "{}: missed GSO super-frames of a kind that this kernel cannot pass to a packet socket "
+          "(UFO, SCTP, or UDP before Linux 6.2); on their sender, turn that offload off, as with "
+          "\"ethtool -K DEVICE tx-udp-segmentation off\"",
+          describe(context_.config));
+    } else if (queue.totals.dropped != before.dropped && queue.totals.read != before.read) {
+      log::warning(R"({}: missed packets, because the kernel's ring was full; raise "buffer" for )"
+                   R"(bursts, or "queues" for a steady load)",
+                   describe(context_.config));
+    }
+  }
+
+  void watch_queues() {
+    if (!queues_.empty() && queues_[deaf_queue_].totals.read != 0) deaf_ = false;
+    for (std::size_t i = 0; i < queues_.size(); ++i) {
+      if (!queues_[i].watchdog.is_deaf(queues_[i].totals)) continue;
+      log::error("{}: the kernel counts packets for queue {}, but none can be read; reopening it",
+                 describe(context_.config), i);
+      deaf_ = true;
+      deaf_queue_ = i;
+      reopened_.add(1);
+      return open_queues(queues_[i].ring->bound_index());
     }
   }
 
   const ReceiveRing::Settings& settings_;
-  Descriptor probe_;
-  std::uint32_t mark_ = 0;
+  std::shared_ptr<OwnTraffic> own_traffic_;
+  Socket probe_{AF_UNIX, SOCK_DGRAM};
   InterfaceLink link_;
   std::vector<RingMailbox> mailboxes_;
-  std::vector<std::shared_ptr<ReceiveRing>> rings_;  // the last of them are the current ones
+  std::vector<Queue> queues_, retired_;
+  std::size_t deaf_queue_ = 0;
+  unsigned absent_turns_ = 0;
+  bool sees_own_traffic_ = false;
+  bool warned_of_marks_ = false;
 };
+
+// A bare number counts packets, and one with a unit bytes.
+std::size_t read_buffer_blocks(const config::Value& value) {
+  const std::string text = config::lower_case(config::trim(value.text()));
+  if (!text.ends_with('b') || text.starts_with("0x"))
+    return ReceiveRing::blocks_for(value.integer(16, 32768));
+  constexpr std::size_t least = 2, most = 4095;
+  const std::size_t blocks = value.byte_count() / ReceiveRing::block_size;
+  if (blocks < least || blocks > most) value.expected("a size from 2MiB to 4095MiB");
+  return blocks;
+}
 
 void read_settings(const config::Value& map, config::Port& port) {
   using config::Value;
@@ -111,16 +225,20 @@ void read_settings(const config::Value& map, config::Port& port) {
     port.target = settings.interface = name.text();
     if (port.target.empty() || port.target.size() >= IFNAMSIZ)
       name.expected("a name of 1 to 15 bytes");
+    if (port.target != every_interface) return;
+    port.role = config::Port::Role::source;
+    settings.outgoing = true;
   };
   map.fields(
       describe(port),
       {{"interface", read_name},
        {"queues",
         [&](const Value& value) { value.read_into(port.queues, 1, config::limits::queues); }},
-       {"buffer", [&](const Value& value) { value.read_into(settings.slots, 16, 32768); }},
+       {"buffer", [&](const Value& value) { settings.blocks = read_buffer_blocks(value); }},
        {"promiscuous", [&](const Value& value) { settings.promiscuous = value.boolean(); }},
        {"outgoing", [&](const Value& value) { settings.outgoing = value.boolean(); }}});
   port.transmit_queues = config::limits::lcores;
+  port.memory_as_input = port.queues * settings.blocks * ReceiveRing::block_size;
   port.settings = settings;
 }
 

@@ -18,6 +18,15 @@ void Port::fail(const std::string& message, bool for_good) {
   if (for_good) beyond_repair_ = true;
 }
 
+void Port::recover() {
+  if (failed_.exchange(false)) log::info("{}: working again", describe(context_.config));
+}
+
+void Port::log_refusal() {
+  if (const char* const cause = refusal_.exchange(nullptr))
+    log::error("{}: packets dropped as tx_error: {}", describe(context_.config), cause);
+}
+
 void Port::set_link(bool up) {
   if (up_.exchange(up) == up) return;
   log::write(up ? log::Level::info : log::Level::warning,

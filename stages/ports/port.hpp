@@ -8,6 +8,7 @@
 
 #include "config/loader.hpp"
 #include "stages/base/registered.hpp"
+#include "stages/base/shared_state.hpp"
 #include "stages/base/waker.hpp"
 #include "stages/rings/ledger.hpp"
 #include "stages/rings/ring_reader.hpp"
@@ -24,6 +25,11 @@ class Source {
   // Takes over `other` if their packets are better read as one stream.
   virtual bool absorb(Source& /*other*/) { return false; }
 
+  // The run is ending: take nothing that arrives from now on.
+  virtual void drain() { ended_ = true; }
+  // It lets packets gather for a moment, so the lcore may as well sleep at once.
+  [[nodiscard]] virtual bool is_coalescing() const { return false; }
+
   [[nodiscard]] bool ended() const { return ended_; }
 
   // False only if the last burst surely had no chain.
@@ -36,23 +42,32 @@ class Source {
 
 class Sink {
  public:
+  struct Outcome {
+    std::size_t taken = 0;
+    std::optional<DropReason>
+        refused{};                // the first packet, if none was taken; the caller drops it
+    const char* cause = nullptr;  // of a tx_error, for the log
+  };
+
   virtual ~Sink() = default;
 
-  // Takes a prefix of `packets`, which have `bytes` in all, and returns its length. It counts each
-  // as sent or dropped, now or later.
-  virtual std::size_t send(Packets packets, std::uint64_t bytes, Ledger& ledger) = 0;
+  // Takes a prefix of `packets`, which have `bytes` in all, and counts those as sent, now or later.
+  virtual Outcome send(Packets packets, std::uint64_t bytes) = 0;
   // Called when there is nothing to send. After the `last` packet, true once all have left.
   virtual bool flush(bool /*last*/) { return true; }
   virtual void prepare(Wait& /*wait*/) {}
-  [[nodiscard]] virtual Finish finishing() const { return Finish::everything; }
+  [[nodiscard]] virtual OffloadSupport offload_support() const { return {}; }
 };
 
 struct PortContext {
   const config::Port& config;
   config::PortId id;
   rte_mempool* pool;
-  bool live;   // some input of the run is not a file
-  bool waits;  // when_full: wait
+  bool live;          // some input of the run is not a file
+  bool waits;         // when_full: wait
+  bool may_coalesce;  // lcores sleep, and no packet changes lcore, so a large batch overflows no
+                      // ring
+  SharedState& state;
   std::function<bool()> inputs_failed;
 };
 
@@ -68,21 +83,29 @@ class Port {
   virtual ~Port() = default;
 
   virtual std::unique_ptr<Source> source(unsigned /*queue*/) { return nullptr; }
-  virtual std::unique_ptr<Sink> sink(unsigned /*tx_queue*/) { return nullptr; }
+  virtual std::unique_ptr<Sink> sink(unsigned /*queue*/) { return nullptr; }
 
   // Once nothing else can fail, and before any packet moves: only now may files change.
   virtual void start() {}
   // Twenty times a second, to follow the link and the device's counters.
   virtual void maintain() {}
+  // Once its sinks have taken their last packet: false while the device is still sending them.
+  virtual bool is_drained() { return true; }
   // Once the lcores have stopped. Afterwards the port holds no packet.
   virtual void stop() {}
 
   // The rest is for any thread.
   [[nodiscard]] Stats received() const { return total(received_); }
-  [[nodiscard]] Stats sent() const { return total(sent_); }
+  [[nodiscard]] virtual Stats sent() const { return total(sent_); }
   [[nodiscard]] std::uint64_t missed() const { return missed_.get(); }
+  // Frames that the NIC discarded as damaged.
+  [[nodiscard]] std::uint64_t receive_errors() const { return receive_errors_.get(); }
+  [[nodiscard]] std::uint64_t reopened() const { return reopened_.get(); }
+  // From when it was found not to read what arrives, until it does again.
+  [[nodiscard]] bool is_deaf() const { return deaf_; }
   // Packets that a sink took and then could not send.
   [[nodiscard]] std::uint64_t lost(std::size_t reason) const { return lost_[reason].get(); }
+  [[nodiscard]] config::PortId id() const { return context_.id; }
   [[nodiscard]] bool is_read() const { return context_.config.is_read; }
   [[nodiscard]] bool is_up() const { return up_; }
   [[nodiscard]] bool has_failed() const { return failed_; }
@@ -90,8 +113,12 @@ class Port {
   [[nodiscard]] virtual double progress() const { return 0; }
   [[nodiscard]] virtual bool delivers_offloads() const { return false; }
 
-  // Logs the error, and makes the run end with status 1.
+  // Logs the error, and makes the run end with status 1 unless the port recovers.
   void fail(const std::string& message, bool for_good);
+  void recover();
+  // An lcore must not wait for the log, so it leaves the cause of a tx_error here.
+  void note_refusal(const char* cause) { refusal_.store(cause, std::memory_order_release); }
+  void log_refusal();
 
  protected:
   struct alignas(128) QueueTraffic : Traffic {};
@@ -101,13 +128,15 @@ class Port {
   void set_link(bool up);
 
   PortContext context_;
-  Counter missed_;
+  Counter missed_, receive_errors_, reopened_;
+  std::atomic<bool> deaf_{false};
   std::array<Counter, drop_reasons.size()> lost_;
 
  private:
   static Stats total(const std::deque<QueueTraffic>& queues);
 
   std::deque<QueueTraffic> received_, sent_;
+  std::atomic<const char*> refusal_{nullptr};
   std::atomic<bool> up_{true};
   std::atomic<bool> failed_{false};
   std::atomic<bool> beyond_repair_{false};

@@ -22,14 +22,15 @@ class WritePort final : public Port {
         sent_(new_sent_counter()),
         file_(context.config.target, settings_.rotation, context.live) {}
 
-  std::unique_ptr<Sink> sink(unsigned /*tx_queue*/) override {
+  std::unique_ptr<Sink> sink(unsigned /*queue*/) override {
     return std::make_unique<FileSink>(*this);
   }
 
   void start() override {
     const pcap::Writer::Reports reports{
         sent_, [this](std::size_t count, DropReason reason) { lost_[reason.index()].add(count); },
-        [this](const std::string& message, bool for_good) { fail(message, for_good); }};
+        [this](const std::string& message, bool for_good) { fail(message, for_good); },
+        [this] { recover(); }};
     writer_ = std::make_unique<pcap::Writer>(file_, settings_.format, context_.config.name,
                                              context_.live, reports);
   }
@@ -48,12 +49,12 @@ class WritePort final : public Port {
    public:
     explicit FileSink(WritePort& port) : port_(port) {}
 
-    std::size_t send(Packets packets, std::uint64_t /*bytes*/, Ledger& /*ledger*/) override {
+    Outcome send(Packets packets, std::uint64_t /*bytes*/) override {
       std::size_t count = 0;
       while (count < packets.size() && port_.add(packets[count])) ++count;
       free_packets(packets.first(count));
       port_.submit_if_old();
-      return count;
+      return {count};
     }
 
     bool flush(bool last) override {
@@ -109,16 +110,9 @@ class WritePort final : public Port {
 pcap::Rotation read_rotation(const config::Value& map) {
   using config::Value;
   pcap::Rotation rotation;
-  const auto read_size = [&](const Value& size) {
-    const std::vector<config::Unit> units{{"", 1},          {"b", 1},        {"kb", 1e3},
-                                          {"mb", 1e6},      {"gb", 1e9},     {"kib", 1 << 10},
-                                          {"mib", 1 << 20}, {"gib", 1 << 30}};
-    const double bytes = size.quantity(units, "a size, like 100MB or 1GiB").first;
-    rotation.size = std::max<std::uint64_t>(1, static_cast<std::uint64_t>(bytes));
-  };
   const bool keys_known = map.fields(
       "\"rotate\"",
-      {{"size", read_size},
+      {{"size", [&](const Value& size) { rotation.size = size.byte_count(); }},
        {"seconds",
         [&](const Value& age) { rotation.age = age.integer(1, 1'000'000'000) * second; }},
        {"keep", [&](const Value& keep) { keep.read_into(rotation.keep, 1, 1'000'000); }}});
@@ -148,6 +142,7 @@ void read_settings(const config::Value& map, config::Port& port) {
               {"format", read_format},
               {"rotate", [&](const Value& rotate) { settings.rotation = read_rotation(rotate); }}});
   port.removes_rotated_files = settings.rotation.keep != 0;
+  port.memory_as_live_output = pcap::Writer::live_chunks * sizeof(Chunk);
   port.settings = settings;
 }
 

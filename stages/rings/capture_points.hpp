@@ -42,6 +42,8 @@ class CapturePoints {
   // Returns those that it replaces.
   Feeds swap_feeds(Feeds feeds) { return std::exchange(feeds_, std::move(feeds)); }
 
+  [[nodiscard]] bool active() const { return !feeds_.empty(); }
+
   void received(Packets packets) {
     if (!feeds_.empty()) offer(CapturePoint::rx, packets, {}, {});
   }

@@ -53,7 +53,8 @@ void PacketRing::close_writer() {
 }
 
 std::size_t PacketRing::push_chains(Packets packets) {
-  std::int64_t room = extra_segment_budget - extra_segments_.load(std::memory_order_relaxed);
+  std::int64_t room =
+      extra_segment_budget(capacity_) - extra_segments_.load(std::memory_order_relaxed);
   std::size_t count = 0;
   for (; count < packets.size() && (room > 0 || packets[count]->nb_segs == 1); ++count) {
     room -= packets[count]->nb_segs - 1;
@@ -89,7 +90,12 @@ std::size_t PacketRing::pop(Packets room, Reader& reader) {
 }
 
 PacketRing::Stats PacketRing::stats() const {
-  Stats stats{.occupancy = ring_->size()};
+  Stats stats{.capacity = capacity_, .occupancy = ring_->size()};
+  const auto extra = static_cast<std::uint64_t>(extra_segments_.load(std::memory_order_relaxed));
+  if (extra != 0 && stats.occupancy != 0) {
+    const std::uint64_t fitting = stats.occupancy * extra_segment_budget(capacity_) / extra;
+    stats.capacity = std::clamp(fitting, stats.occupancy, std::max(stats.occupancy, capacity_));
+  }
   stats.high_watermark = stats.occupancy;
   for (const Reader& reader : readers_) {
     stats.dequeued += reader.dequeued.get();

@@ -12,9 +12,11 @@ namespace ringpipe {
 
 class PacketRing {
  public:
-  // Chains count against this as well as the capacity, so that the pool can be sized for every
-  // ring to be full whatever the packets' lengths.
-  static constexpr std::int64_t extra_segment_budget = 1024;
+  // A packet longer than one buffer is a chain. Its further segments count against this budget, so
+  // that the pool can be sized for every ring to be full whatever the packets' lengths.
+  static constexpr std::int64_t extra_segment_budget(std::size_t capacity) {
+    return std::max<std::int64_t>(1024, static_cast<std::int64_t>(capacity));
+  }
 
   struct alignas(128) Writer {
     Counter enqueued;
@@ -27,6 +29,7 @@ class PacketRing {
     unsigned full_bursts = 0;
   };
   struct Stats {
+    std::uint64_t capacity = 0;  // of packets like those in it now: fewer than its size for chains
     std::uint64_t occupancy = 0, high_watermark = 0, enqueued = 0, dequeued = 0, dropped = 0;
   };
 

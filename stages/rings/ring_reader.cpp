@@ -11,12 +11,12 @@ bool any_offload(Packets packets) {
 
 }  // namespace
 
-std::size_t RingReader::take(Packets room, Finish finish, Ledger& ledger) {
+std::size_t RingReader::take(Packets room, OffloadSupport support, Ledger& ledger) {
   if (!has_backlog()) {
     const bool was_closed = ring_.closed();
     const Packets taken = room.first(ring_.pop(room, reader_));
     ended_ = was_closed && taken.empty();
-    if (finish == Finish::nothing || !any_offload(taken)) return taken.size();
+    if (!offloads_ || !any_offload(taken)) return taken.size();
     std::copy(taken.begin(), taken.end(), unfinished_.begin());
     backlog_ = Packets{unfinished_}.first(taken.size());
   }
@@ -28,8 +28,7 @@ std::size_t RingReader::take(Packets room, Finish finish, Ledger& ledger) {
     } else {
       packet = backlog_.front();
       backlog_ = backlog_.subspan(1);
-      if ((packet->ol_flags & has_offload) != 0 &&
-          (finish != Finish::for_kernel || !kernel_can_finish(packet))) {
+      if ((packet->ol_flags & has_offload) != 0 && !may_stay(packet, support)) {
         packet = start_finishing(packet, ledger);
       }
     }
@@ -38,20 +37,24 @@ std::size_t RingReader::take(Packets room, Finish finish, Ledger& ledger) {
   return count;
 }
 
-// The header that a packet socket takes cannot describe a tunnel, SCTP's CRC, or frames past 64 KB.
-bool RingReader::kernel_can_finish(Packet* packet) {
-  constexpr std::size_t tcp_checksum = 16;
-  constexpr std::size_t udp_checksum = 6;
+bool RingReader::may_stay(Packet* packet, OffloadSupport support) {
   const Offload& offload = meta(packet).offload;
-  if (offload.checksum_tail == 0) return false;
-  if (offload.payload_size == 0) {
-    return offload.checksum_offset == tcp_checksum || offload.checksum_offset == udp_checksum;
-  }
+  if (!support.plain || offload.checksum_tail == 0) return false;
   Headers headers;
   linearizer_.parse(packet, headers);
-  return headers.content == Content::tcp && headers.tunnels == 0 &&
-         headers.network == ethernet_header_size + headers.vlan_count * vlan_tag_size &&
-         packet->pkt_len - headers.network <= 0xffff;
+  const bool tcp = headers.content == Content::tcp;
+  const std::size_t ip_header = headers.outer.family == Family::ipv4 ? 20 : 40;
+  const std::size_t transport = headers.network + ip_header;
+  const bool plain = (tcp || headers.content == Content::udp) && headers.tunnels == 0 &&
+                     headers.fragment_count == 0 &&
+                     headers.network == ethernet_header_size + headers.vlan_count * vlan_tag_size &&
+                     packet->pkt_len - headers.network <= 0xffff &&
+                     packet->pkt_len - offload.checksum_tail == transport &&
+                     offload.checksum_offset == (tcp ? tcp_checksum_offset : udp_checksum_offset);
+  if (!plain || offload.gso_size == 0) return plain;
+  if (!tcp || transport + 20 > packet->data_len) return false;
+  const std::size_t tcp_header = std::size_t{data(packet)[transport + 12]} / 16 * 4;
+  return ip_header + tcp_header + offload.gso_size <= support.mtu;
 }
 
 // Returns the finished packet, or null if segments follow or it was lost.
@@ -59,8 +62,10 @@ Packet* RingReader::start_finishing(Packet* packet, Ledger& ledger) {
   const Offload offload = meta(packet).offload;
   const bool has_checksum = offload.checksum_tail != 0 && offload.checksum_tail <= packet->pkt_len;
   const std::size_t start = has_checksum ? packet->pkt_len - offload.checksum_tail : 0;
-  if (offload.payload_size != 0) {
-    segmenter_ = Segmenter::of(linearizer_.copy(packet), start, offload.payload_size);
+  if (offload.gso_size != 0) {
+    constexpr std::uint8_t udp_gso_type = 5;
+    const Layer protocol = offload.gso_type == udp_gso_type ? Layer::udp : Layer::tcp;
+    segmenter_ = Segmenter::of(linearizer_.copy(packet), protocol, start, offload.gso_size);
     if (segmenter_) {
       ledger.count_copies(segmenter_->remaining() - 1);
       super_frame_ = packet;

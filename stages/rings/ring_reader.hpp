@@ -1,5 +1,5 @@
-// A stage's end of a ring that it reads. On the way out it can finish the work that the sending
-// kernel left for a NIC, which makes up to 64 KB of packets out of one.
+// A stage's end of a ring that it reads. On the way out it does the checksum offload and the
+// segmentation (GSO) that the stage cannot leave undone, which makes many packets of one.
 #pragma once
 
 #include <optional>
@@ -10,18 +10,22 @@
 
 namespace ringpipe {
 
-enum class Finish {
-  nothing,
-  for_kernel,  // only what a packet socket cannot hand back to the kernel
-  everything,
+// The offloaded packets that may stay as they are. All others are finished: nothing but a NIC's
+// own driver can be told of an offload inside a tunnel, of SCTP's CRC, or of a frame past 64 KB.
+struct OffloadSupport {
+  // Untunnelled TCP or UDP with a pending checksum, and TCP super-frames.
+  bool plain = false;
+  std::size_t mtu = max_frame_size;  // which a super-frame's segments must fit
 };
 
 class RingReader {
  public:
-  explicit RingReader(PacketRing& ring) : ring_(ring), reader_(ring.add_reader()) {}
+  // Without `offloads`, no input of the run delivers any, and none are looked for.
+  RingReader(PacketRing& ring, bool offloads)
+      : ring_(ring), reader_(ring.add_reader()), offloads_(offloads) {}
 
   // Fills a prefix of `room`, which holds at most a burst, and returns its length.
-  std::size_t take(Packets room, Finish finish, Ledger& ledger);
+  std::size_t take(Packets room, OffloadSupport support, Ledger& ledger);
   // True once the ring is closed and everything in it has been taken.
   [[nodiscard]] bool ended() const { return ended_; }
   [[nodiscard]] bool has_backlog() const { return super_frame_ != nullptr || !backlog_.empty(); }
@@ -29,12 +33,13 @@ class RingReader {
   void abandon(Ledger& ledger, const DropSite& site = {});
 
  private:
-  bool kernel_can_finish(Packet* packet);
+  bool may_stay(Packet* packet, OffloadSupport support);
   Packet* start_finishing(Packet* packet, Ledger& ledger);
   Packet* next_segment(Ledger& ledger);
 
   PacketRing& ring_;
   PacketRing::Reader& reader_;
+  bool offloads_;
   bool ended_ = false;
   std::array<Packet*, burst_size> unfinished_{};
   Packets backlog_;

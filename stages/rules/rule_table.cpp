@@ -98,6 +98,7 @@ RuleTable::RuleTable(const config::Config& config, std::size_t parse_stages, Sha
     has_actions_ = has_actions_ || rule.has_actions;
     needs_whole_flows_ =
         needs_whole_flows_ || rule.balancer || reads_beyond_first_header(source.match);
+    if (rule.filter && rule.filter->tells_segments_apart()) needs_finished_packets_ = true;
     for (const auto& action : rule.actions) {
       needs_whole_flows_ = needs_whole_flows_ || action->traits().reads_flow;
       needs_finished_packets_ = needs_finished_packets_ || action->traits().needs_finished_packets;

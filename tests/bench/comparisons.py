@@ -1,16 +1,16 @@
 """ringpipe beside a peer. Each function yields Comparisons."""
-import collections
 import contextlib
 import os
 import statistics
-import subprocess
 import threading
 import time
 
 import inputs
+import interfaces
+from figures import LESS_IS_BETTER, Comparison
 from harness import BINARY, Daemon, Processes, get, write_config
 from inputs import TRAFFIC
-from network import INLINE, Namespace, inline_hosts
+from release import release_binary
 from subjects import (
     ALL_STAGES,
     CPU,
@@ -19,7 +19,6 @@ from subjects import (
     MAIN_CPU,
     SECONDS,
     OpenVSwitch,
-    iperf_gbits,
     loop_config,
     reserved_huge_pages,
     ringpipe_mpps,
@@ -27,9 +26,6 @@ from subjects import (
     testpmd_mpps,
     whole_process,
 )
-
-# `own` and `peer` each take one sample. Of seconds, less is better.
-Comparison = collections.namedtuple("Comparison", "work peer_name unit target own peer")
 
 
 def forwarding():
@@ -45,6 +41,18 @@ def forwarding():
                     lambda: ringpipe_mpps(loop_config(traffic)),
                     lambda: testpmd_mpps(traffic, huge),
                 )
+
+
+def beside_the_release():
+    for traffic in TRAFFIC:
+        yield Comparison(
+            f"Forward {traffic}",
+            "ringpipe 0.1.0",
+            "Mpps",
+            0.97,
+            lambda: ringpipe_mpps(loop_config(traffic)),
+            lambda: ringpipe_mpps(loop_config(traffic), release_binary()),
+        )
 
 
 def rule_sets():
@@ -200,53 +208,15 @@ def starting():
     )
 
 
-@contextlib.contextmanager
-def joined_hosts(by, **settings):
-    """Two hosts on veths, joined by "ringpipe", "testpmd" or "bridge"."""
-    with contextlib.ExitStack() as stack:
-        middle, left, right = inline_hosts(
-            lambda **options: stack.enter_context(contextlib.closing(Namespace(**options)))
-        )
-        processes = stack.enter_context(Processes())
-        with middle:
-            if by == "ringpipe":
-                Daemon(processes, INLINE | settings)
-            elif by == "bridge":
-                for words in "add name br0 up type bridge", "set left master br0", "set right master br0":
-                    middle.ip("link " + words)
-            else:
-                for host in left, right:
-                    host.run("ethtool", "-K", "eth0", "tx", "off")
-                sides = [f"net_af_packet{i},iface={name},framecnt=4096" for i, name in enumerate(("left", "right"))]
-                processes.start(
-                    *testpmd_command(sides, "--stats-period=100"), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-                )
-        left.run("ping", "-c", 1, "-i", 0.1, "-w", 20, "192.0.2.2")
-        yield left, right
-
-
-def tcp_between_veths():
-    def through(by):
-        def sample():
-            with joined_hosts(by) as hosts:
-                return iperf_gbits(*hosts)
-
-        return sample
-
-    yield Comparison(
-        "TCP between veths", "testpmd on `net_af_packet`", "Gbit/s", 3, through("ringpipe"), through("testpmd")
-    )
-    yield Comparison("TCP between veths", "a Linux bridge", "Gbit/s", 0.5, through("ringpipe"), through("bridge"))
-
-
 def measure(comparison, runs):
     """The two take turns, and each ratio is of neighbours, so that the machine's moods cancel."""
     pairs = [
         (comparison.own(), comparison.peer()) if run % 2 else (comparison.peer(), comparison.own())[::-1]
         for run in range(runs)
     ]
-    ratios = [peer / own if comparison.unit == "s" else own / peer for own, peer in pairs]
+    ratios = [peer / own if comparison.unit in LESS_IS_BETTER else own / peer for own, peer in pairs]
     return *zip(*pairs), ratios, statistics.median(ratios)
 
 
-ALL = forwarding, rule_sets, two_cores, pool_handler, scraping, file_jobs, starting, tcp_between_veths
+ALL = forwarding, beside_the_release, rule_sets, two_cores, pool_handler, scraping, file_jobs, starting
+ALL += interfaces.COMPARISONS

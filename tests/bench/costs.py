@@ -7,10 +7,10 @@ import statistics
 import time
 
 import inputs
-from comparisons import joined_hosts
 from figures import number, spread, table
 from harness import BINARY, Daemon, Processes, balanced_books, tool, write_config
 from inputs import TRAFFIC
+from interfaces import paused_reader, ping_microseconds
 from network import INLINE, Namespace
 from subjects import (
     ALL_STAGES,
@@ -119,13 +119,7 @@ def round_trips(runs):
         ("`idle: spin`", "ringpipe", {"idle": "spin", "lcores": {"stages": ALL_STAGES, "cpu": CPU}}),
         ("A Linux bridge", "bridge", {}),
     ]:
-        with joined_hosts(by, **settings) as (left, _):
-            replies = [
-                left.run("taskset", "-c", MAIN_CPU, "ping", "-c", 50, "-i", 0.01, "192.0.2.2") for _ in range(runs)
-            ]
-        rows.append(
-            [name, spread([1000 * statistics.median(map(float, re.findall(r"time=(\S+)", text))) for text in replies])]
-        )
+        rows.append([name, spread([ping_microseconds(by, **settings) for _ in range(runs)])])
     return table(["Ping between veths", "Round trip, µs"], rows)
 
 
@@ -224,4 +218,4 @@ def refusals(runs):
     )
 
 
-ALL = stage_costs, action_costs, latency, round_trips, idle_cpu, growth, reload_memory, refusals
+ALL = stage_costs, action_costs, latency, round_trips, paused_reader, idle_cpu, growth, reload_memory, refusals

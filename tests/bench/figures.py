@@ -1,5 +1,10 @@
 """Medians with their spread, Markdown tables and bar charts, for every benchmark."""
+import collections
 import statistics
+
+# `own` and `peer` each take one sample.
+Comparison = collections.namedtuple("Comparison", "work peer_name unit target own peer")
+LESS_IS_BETTER = "s", "µs", "% of a CPU"
 
 
 def number(value):

@@ -88,13 +88,14 @@ class Wire:
                 continue  # the link went down, which is reported once
 
 
-def inline_hosts(make, mtu=1500):
+def inline_hosts(make, mtu=1500, ipv6=True):
     """Hosts .1 and .2, whose only path is through the middle's interfaces left and right."""
-    middle, hosts = make(), (make(ipv6=True), make(ipv6=True))
+    middle, hosts = make(), (make(ipv6=ipv6), make(ipv6=ipv6))
     for number, (name, host) in enumerate(zip(("left", "right"), hosts), 1):
         middle.connect(name, host, mtu=mtu)
         host.ip(f"address add 192.0.2.{number}/24 dev eth0")
-        host.ip(f"address add 2001:db8::{number}/64 dev eth0")
+        if ipv6:
+            host.ip(f"address add 2001:db8::{number}/64 dev eth0")
     return middle, *hosts
 
 

@@ -22,9 +22,14 @@ extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size
             (plain.outer == deep.outer && static_cast<HeaderSummary&>(plain) == deep));
     community_id(deep);
   }
-  std::vector<std::uint8_t> copy{frame.begin(), frame.end()};
-  for (auto segmenter = Segmenter::of(copy, 0, 100); segmenter && segmenter->remaining() != 0;) {
-    require(segmenter->next().payload.size() <= 100);
+  // The kernel may give any offset for the transport header, or none.
+  for (const Layer protocol : {Layer::tcp, Layer::udp}) {
+    for (const std::size_t transport : {0, size == 0 ? 0 : int{data[0]}}) {
+      std::vector<std::uint8_t> copy{frame.begin(), frame.end()};
+      auto segmenter = Segmenter::of(copy, protocol, transport, 100);
+      while (segmenter && segmenter->remaining() != 0)
+        require(segmenter->next().payload.size() <= 100);
+    }
   }
   return 0;
 }

@@ -21,7 +21,8 @@ bool transport_checksum_holds(const Frame& frame, std::size_t ip, std::size_t tr
 
 std::vector<Frame> segments_of(Frame frame, std::size_t payload_size) {
   std::vector<Frame> segments;
-  for (auto segmenter = Segmenter::of(frame, 0, payload_size);
+  for (auto segmenter = Segmenter::of(
+           frame, parsed(frame).inner().proto == 6 ? Layer::tcp : Layer::udp, 0, payload_size);
        segmenter && segmenter->remaining() != 0;) {
     const Segmenter::Segment next = segmenter->next();
     segments.push_back(Frame{next.headers.begin(), next.headers.end()} +
@@ -79,11 +80,12 @@ TEST(PacketRing, ChainsCountAgainstABudgetSoThatAStalledRingCannotEmptyThePool) 
   while (ring.push({&(packet = make_packet(pool(), filler(65536))), 1}, writer) == 1) {
   }
   rte_pktmbuf_free(packet);
-  EXPECT_LT(rte_mempool_in_use_count(pool()), PacketRing::extra_segment_budget + 128);
+  EXPECT_LT(rte_mempool_in_use_count(pool()), PacketRing::extra_segment_budget(1024) + 128);
+  EXPECT_EQ(ring.stats().capacity, ring.stats().occupancy) << "it says that it is full";
   EXPECT_EQ(ring.push({&(packet = make_packet(pool(), filler(60))), 1}, writer), 1);
   CapturePoints captures;
   Ledger ledger{captures};
-  RingReader{ring}.abandon(ledger);
+  RingReader{ring, false}.abandon(ledger);
   EXPECT_EQ(ledger.dropped(DropReason{"shutdown"}.index()), ring.stats().enqueued);
   EXPECT_EQ(rte_mempool_in_use_count(pool()), 0);
 }

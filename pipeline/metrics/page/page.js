@@ -52,12 +52,14 @@ function showVerdict(status, rate, drops) {
     if (lost > 0) losses.push(`${perSecond(lost)} at ring ${ring.name}, because ${slow} cannot keep up`);
   });
   const down = Object.entries(status.ports).filter(([, port]) => !port.up).map(([name]) => name);
+  const deaf = Object.entries(status.ports).filter(([, port]) => port.deaf).map(([name]) => name);
   const earlier = sum(drops.filter((row) => row.lost).map((row) => row.total));
   let text = earlier ? `Losing nothing now; ${whole(earlier)} packets were lost earlier.` : "No packet has been lost.";
   if (losses.length) text = `Losing packets: ${losses.join("; ")}.`;
   if (down.length) text += ` Link down: ${down.join(", ")}.`;
+  if (deaf.length) text += ` Not reading what arrives: ${deaf.join(", ")}.`;
   byId("verdict").textContent = text;
-  byId("verdict").className = losses.length || down.length ? "bad" : "good";
+  byId("verdict").className = losses.length || down.length || deaf.length ? "bad" : "good";
 }
 
 function showTotals(rate, drops) {
@@ -124,7 +126,7 @@ function drawNode(svg, node) {
   const share = node.ring.occupancy / node.ring.capacity;
   draw(group, "rect", {...bar, class: "track"});
   draw(group, "rect", {...bar, class: share > 0.5 ? "fill high" : "fill", width: bar.width * share});
-  return draw(group, "rect", {...bar, class: "mark", width: 1.5, x: bar.x + (bar.width - 1.5) * node.ring.high_watermark / node.ring.capacity});
+  return draw(group, "rect", {...bar, class: "mark", width: 1.5, x: bar.x + (bar.width - 1.5) * Math.min(node.ring.high_watermark / node.ring.capacity, 1)});
 }
 
 function showDiagram({nodes, edges}) {

@@ -1,0 +1,68 @@
+#include "pipeline/plan/memory.hpp"
+
+#include <set>
+
+#include "pipeline/plan/pool_size.hpp"
+#include "stages/actions/action.hpp"
+#include "stages/base/huge_memory.hpp"
+
+namespace ringpipe {
+namespace {
+
+// The figures here are measured, and rounded up. A test holds their sum to the running process.
+constexpr std::size_t mebibyte = std::size_t{1} << 20;
+constexpr std::size_t program = 24 * mebibyte;
+constexpr std::size_t drivers = 20 * mebibyte;  // DPDK loads all that are installed
+constexpr std::size_t per_device = 8 * mebibyte;
+constexpr std::size_t per_lcore = 4 * mebibyte;
+constexpr std::size_t per_port = mebibyte;
+constexpr std::size_t classifier = 8 * mebibyte;
+constexpr std::size_t per_rule = 10 << 10;
+constexpr std::size_t per_address = 48;
+
+std::size_t rules_memory(const config::Config& config) {
+  std::set<const void*> lists;
+  std::size_t bytes = config.rules.size() * per_rule + (config.rules.size() > 2 ? classifier : 0);
+  for (const config::Rule& rule : config.rules) {
+    for (const config::FlowMatch* flow : {&rule.match.outer, &rule.match.inner}) {
+      for (const config::AddressList& list : {flow->src, flow->dst, flow->host}) {
+        if (list && lists.insert(list.get()).second) bytes += list->size() * per_address;
+      }
+    }
+  }
+  return bytes;
+}
+
+}  // namespace
+
+bool drives_devices(const config::Config& config) {
+  return !config.eal.empty() || std::ranges::any_of(config.ports, [](const config::Port& port) {
+    return !port.eal_arguments.empty();
+  });
+}
+
+std::vector<MemoryUse> memory_uses(const Plan& plan, const config::Config& config) {
+  const bool live = !config.reads_only_files();
+  std::size_t own = program + plan.lcores.size() * per_lcore + config.ports.size() * per_port +
+                    (live || drives_devices(config) ? drivers : 0);
+  std::vector<MemoryUse> uses{{"packet buffers", pool_bytes(plan.buffers) + HugeMemory::page_size}};
+  for (const config::Port& port : config.ports) {
+    if (!port.eal_arguments.empty()) own += per_device;
+    if (port.is_read && port.memory_as_input != 0)
+      uses.push_back({"the kernel's rings for " + describe(port), port.memory_as_input});
+    if (live && port.memory_as_live_output != 0)
+      uses.push_back({"write buffers of " + describe(port), port.memory_as_live_output});
+  }
+  std::set<std::string> actions;
+  for (const config::Rule& rule : config.rules) {
+    for (const config::Action& action : rule.actions) {
+      const std::size_t bytes = ActionKind::named(action.kind).syntax.memory;
+      if (bytes != 0 && actions.insert(action.kind).second) uses.push_back({action.kind, bytes});
+    }
+  }
+  uses.push_back({"rules", rules_memory(config)});
+  uses.push_back({"the program and its libraries", own});
+  return uses;
+}
+
+}  // namespace ringpipe
