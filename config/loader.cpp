@@ -154,8 +154,14 @@ Config load_file(const std::string& path, const Vocabulary& vocabulary) {
 
 Config load_text(std::string bytes, const std::string& path, const Vocabulary& vocabulary) {
   Document document{path, path.substr(0, path.rfind('/') + 1)};
-  const Tree tree = parse_yaml(normalise_text(std::move(bytes)), path, document.problems);
-  return load(tree, document, vocabulary);
+  const std::string text = normalise_text(std::move(bytes));
+  try {
+    return load(parse_yaml(text, path, document.problems), document, vocabulary);
+  } catch (const Error& error) {
+    const std::optional<std::string> sign = sign_of_pasting(text, path);
+    if (!sign || std::string_view{error.what()}.find("no-break") != std::string_view::npos) throw;
+    throw Error(*sign + "\n" + error.what());
+  }
 }
 
 Config load_tree(const Tree& tree, const Vocabulary& vocabulary) {

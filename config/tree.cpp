@@ -171,6 +171,26 @@ class TreeBuilder final : public YAML::EventHandler {
   Tree root_;
 };
 
+// What comes with text that is copied from a web page or a chat, and that YAML takes for content.
+struct Lookalike {
+  std::string_view bytes, name;
+};
+constexpr auto lookalikes = std::to_array<Lookalike>({
+    {"\u00a0", "a no-break space"},
+    {"\u202f", "a no-break space"},
+    {"\u2007", "a no-break space"},
+    {"\u2002", "a typographic space"},
+    {"\u2003", "a typographic space"},
+    {"\u2009", "a typographic space"},
+    {"\u3000", "a typographic space"},
+    {"\u200b", "a zero-width space"},
+    {"\u201c", "a curly quote"},
+    {"\u201d", "a curly quote"},
+    {"\u2018", "a curly quote"},
+    {"\u2019", "a curly quote"},
+    {"\u2013", "a dash that is no hyphen"},
+});
+
 // Refuses what yaml-cpp would misread, or take long over.
 void check_characters(std::string_view text, const std::string& file) {
   Place place{file, 1, 0};
@@ -221,6 +241,27 @@ std::string syntax_hint(const std::string& text, int line) {
 }
 
 }  // namespace
+
+std::optional<std::string> sign_of_pasting(std::string_view text, const std::string& file) {
+  for (int number = 1; !text.empty(); ++number) {
+    const std::string_view line = text.substr(0, text.find('\n'));
+    text.remove_prefix(std::min(line.size() + 1, text.size()));
+    if (trim(line).starts_with("```") || trim(line).starts_with("~~~")) {
+      return located({file, number, 1},
+                     "this line is a Markdown fence, as in text pasted from a page or a chat; "
+                     "remove it and its partner");
+    }
+    for (const Lookalike& lookalike : lookalikes) {
+      const std::size_t at = line.substr(0, line.find('#')).find(lookalike.bytes);
+      if (at == std::string_view::npos) continue;
+      return located({file, number, static_cast<int>(at) + 1},
+                     fmt::format("here is {}, as in text pasted from a page or a chat; replace "
+                                 "each with the plain character",
+                                 lookalike.name));
+    }
+  }
+  return std::nullopt;
+}
 
 Tree parse_yaml(const std::string& text, const std::string& file, Problems& problems) {
   check_characters(text, file);

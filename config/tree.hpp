@@ -2,6 +2,7 @@
 #pragma once
 
 #include <memory>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -29,6 +30,10 @@ struct Node {
 
 // Throws Error for what ends the parse, and adds to `problems` what does not.
 Tree parse_yaml(const std::string& text, const std::string& file, Problems& problems);
+
+// A message for the first no-break space, curly quote or Markdown fence outside a comment. They are
+// valid in a name, so this is for a file that has turned out to have errors.
+std::optional<std::string> sign_of_pasting(std::string_view text, const std::string& file);
 
 // For configurations that come from the command line.
 Tree scalar(std::string text);

@@ -5,8 +5,7 @@ set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 
 "$root/deploy/packages.sh" build drivers
-[[ -f $root/build/build.ninja ]] || meson setup "$root/build" "$root" >&2
-meson compile -C "$root/build" ringpipe >&2
+"$root/deploy/build.sh" build ringpipe
 
 [[ ${1:--} != -* ]] || set -- demo "$@"
 exec "$root/build/ringpipe" "$@"

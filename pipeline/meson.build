@@ -12,13 +12,16 @@ pipeline_sources = files(
   'control/supervisor.cpp', 'control/unix_socket.cpp', 'plan/file_conflicts.cpp',
   'metrics/http_server.cpp', 'metrics/prometheus.cpp', 'metrics/routes.cpp', 'metrics/status.cpp',
   'plan/memory.cpp', 'plan/plan.cpp', 'plan/plan_text.cpp', 'runtime/eal.cpp', 'runtime/host.cpp', 'runtime/lcore.cpp',
-  'runtime/pipeline.cpp', 'runtime/pool.cpp', 'runtime/pool_handler.cpp', 'runtime/quick_start.cpp',
-  'runtime/snapshot.cpp',
+  'runtime/pipeline.cpp', 'runtime/pool.cpp', 'runtime/pool_handler.cpp', 'runtime/snapshot.cpp',
 )
+if get_option('quick_start')
+  pipeline_sources += files('runtime/quick_start.cpp')
+endif
+quick_start_flag = '-DRINGPIPE_QUICK_START=@0@'.format(get_option('quick_start').to_int())
 pipeline_deps = [stages_dep, dependency('nlohmann_json'), dependency('libmicrohttpd'),
                  dependency('prometheus-cpp-core')]
 pipeline_lib = static_library('pipeline', pipeline_sources, dependencies: pipeline_deps,
-                              cpp_args: version_flag, pic: false)
+                              cpp_args: [version_flag, quick_start_flag], pic: false)
 # DPDK makes no pool without its default handler, and a quick start loads no plug-in.
 pipeline_dep = declare_dependency(link_with: pipeline_lib, dependencies: pipeline_deps,
                                   link_args: '-Wl,--no-as-needed,-lrte_mempool_ring,--as-needed')

@@ -38,6 +38,14 @@ def namespace():
 
 
 @pytest.fixture
+def tapped(namespace):
+    """A namespace with the interface tap0, and the one at its other end."""
+    host, source = namespace(), namespace()
+    host.connect("tap0", source, mtu=9000)
+    return host, source
+
+
+@pytest.fixture
 def captures():
     if not PUBLIC_CAPTURES:
         pytest.skip(f"no public captures in {CAPTURES}; set RINGPIPE_CAPTURES")

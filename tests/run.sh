@@ -1,15 +1,21 @@
 #!/bin/bash
+# usage: run.sh [quick]
 # Installs what is missing, builds everything with warnings as errors, and runs the tests.
+# With "quick", only those that need no network namespace, browser or second build.
 set -uo pipefail
 cd "$(dirname "$0")/.." || exit
 source tests/tally.sh
 
+[[ $* == "" || $* == quick ]] || { echo "usage: run.sh [quick]" >&2 && exit 2; }
+
 # usage: build DIRECTORY MESON_OPTION...
 # shellcheck disable=SC2317  # check calls it
 build() {
-  local verb=setup
-  [[ -f $1/build.ninja ]] && verb=configure
-  meson "$verb" "$@" -Dtests=true -Dwerror=true >/dev/null && ninja --quiet -j "$(nproc)" -C "$1"
+  deploy/build.sh "$@" -Dtests=true -Dbenchmarks=false -Dwerror=true
+}
+
+end_to_end() {
+  suite "end to end" /usr/bin/python3 -m pytest -q -rfEs --junitxml="$report" "$@"
 }
 
 gtest() {
@@ -19,11 +25,15 @@ gtest() {
 check "packages" deploy/packages.sh build drivers test || finish
 check "build" build build || finish
 gtest "lfq" build/tests/lfq/lfq_tests
+gtest "stages and plan" build/tests/unit/unit_tests
+if [[ $* == quick ]]; then
+  end_to_end tests/e2e/test_{config,files,layers,release}.py
+  finish
+fi
+end_to_end
 check "lfq under the model checker" build/tests/model/lfq_model
 check "the model checker catches weakened orderings" \
   /usr/bin/python3 tests/model/weaken.py build/tests/model/lfq_model
-gtest "stages and plan" build/tests/unit/unit_tests
-suite "end to end" /usr/bin/python3 -m pytest -q -rfEs --junitxml="$report"
 
 export UBSAN_OPTIONS=halt_on_error=1:print_stacktrace=1
 for sanitizer in thread address,undefined; do

@@ -6,18 +6,17 @@ cd "$(dirname "$0")/../.."
 deploy/packages.sh build drivers deb
 
 build=${BUILD:-build-deb}
-[[ -f $build/build.ninja ]] || meson setup "$build"
-meson configure "$build" --prefix=/usr >/dev/null
-meson compile -C "$build" ringpipe unit
+deploy/build.sh "$build" -Dprefix=/usr ringpipe deploy/ringpipe.service
 
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 umask 022
 tree=$work/debian/ringpipe
 meson install -C "$build" --no-rebuild --quiet --strip --destdir "$tree"
-mkdir -p "$tree/DEBIAN" "$tree/lib"
-mv "$tree/usr/lib/systemd" "$tree/lib"  # where Debian 12 keeps units
-rmdir "$tree/usr/lib"
+mkdir "$tree/DEBIAN"
+if [[ $(cut -d . -f 1 /etc/debian_version) == 12 ]]; then
+  mv "$tree/usr/lib" "$tree/lib"  # where it keeps units
+fi
 gzip -9n "$tree/usr/share/man/man1/ringpipe.1"
 install -m 644 LICENSE "$tree/usr/share/doc/ringpipe/copyright"
 install -D -m 644 deploy/systemd/ringpipe.yaml "$tree/etc/ringpipe/ringpipe.yaml"

@@ -18,6 +18,11 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "Port {{ $labels.port }} on {{ $labels.instance }} overflows before ringpipe reads it."
+      - alert: RingpipePortDeaf
+        expr: ringpipe_port_deaf == 1 or increase(ringpipe_port_reopens_total[10m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Port {{ $labels.port }} on {{ $labels.instance }} stopped reading what arrives; its log says more."
       - alert: RingpipePortDown
         expr: ringpipe_port_up == 0
         for: 1m

@@ -3,7 +3,7 @@
 #include "pipeline/metrics/prometheus.hpp"
 #include "pipeline/metrics/status.hpp"
 #include "pipeline/runtime/pipeline.hpp"
-#include "pipeline/status_page.hpp"
+#include "status_page.hpp"
 
 namespace ringpipe {
 

@@ -41,10 +41,15 @@ bool drives_devices(const config::Config& config) {
   });
 }
 
+bool starts_quickly(const config::Config& config) {
+  return RINGPIPE_QUICK_START != 0 && config.reads_only_files() && !drives_devices(config) &&
+         !config.listen && config.control_socket.empty();
+}
+
 std::vector<MemoryUse> memory_uses(const Plan& plan, const config::Config& config) {
   const bool live = !config.reads_only_files();
   std::size_t own = program + plan.lcores.size() * per_lcore + config.ports.size() * per_port +
-                    (live || drives_devices(config) ? drivers : 0);
+                    (starts_quickly(config) ? 0 : drivers);
   std::vector<MemoryUse> uses{{"packet buffers", pool_bytes(plan.buffers) + HugeMemory::page_size}};
   for (const config::Port& port : config.ports) {
     if (!port.eal_arguments.empty()) own += per_device;

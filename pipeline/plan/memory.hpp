@@ -14,5 +14,7 @@ std::vector<MemoryUse> memory_uses(const Plan& plan, const config::Config& confi
 
 // Whether DPDK may have a device to drive: a port's, or one that `eal` names.
 bool drives_devices(const config::Config& config);
+// Whether it is a file job that loads no driver: see runtime/quick_start.hpp.
+bool starts_quickly(const config::Config& config);
 
 }  // namespace ringpipe

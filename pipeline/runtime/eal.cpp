@@ -136,8 +136,10 @@ Eal::Eal(const config::Config& config, const Plan& plan) : arguments_(eal_argume
   std::vector<char*> pointers;
   for (std::string& argument : arguments_) pointers.push_back(argument.data());
   pointers.push_back(nullptr);
+  #if RINGPIPE_QUICK_START
   std::optional<QuickStart> quick_start;
-  if (config.reads_only_files() && !drives_devices(config)) quick_start.emplace();
+  if (starts_quickly(config)) quick_start.emplace();
+#endif
   if (rte_eal_init(static_cast<int>(arguments_.size()), pointers.data()) < 0) {
     throw std::runtime_error(fmt::format("DPDK did not start ({}) with the arguments {}",
                                          rte_strerror(rte_errno), command));

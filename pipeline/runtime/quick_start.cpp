@@ -1,16 +1,20 @@
 #include "pipeline/runtime/quick_start.hpp"
 
-#include <cerrno>
 #include <ctime>
 #include <string_view>
 
 #include <dirent.h>
-#include <fcntl.h>
+#include <dlfcn.h>
 #include <rte_config.h>
 
 namespace {
 
 thread_local bool active = false;
+
+template <typename Function>
+Function* original(const char* name) {
+  return reinterpret_cast<Function*>(dlsym(RTLD_NEXT, name));
+}
 
 }  // namespace
 
@@ -18,14 +22,13 @@ thread_local bool active = false;
 extern "C" int nanosleep(const timespec* wanted, timespec* left) {
   constexpr timespec brief{0, 2'000'000};
   const bool calibrating = active && wanted->tv_sec == 0 && wanted->tv_nsec == 100'000'000;
-  const int error = clock_nanosleep(CLOCK_REALTIME, 0, calibrating ? &brief : wanted, left);
-  if (error != 0) errno = error;
-  return error == 0 ? 0 : -1;
+  static auto* const sleep = original<int(const timespec*, timespec*)>("nanosleep");
+  return sleep(calibrating ? &brief : wanted, left);
 }
 
 extern "C" DIR* opendir(const char* path) {
-  const int descriptor = open(path, O_RDONLY | O_NONBLOCK | O_DIRECTORY | O_CLOEXEC);
-  DIR* const directory = descriptor < 0 ? nullptr : fdopendir(descriptor);
+  static auto* const open = original<DIR*(const char*)>("opendir");
+  DIR* const directory = open(path);
   if (directory != nullptr && active && std::string_view{path} == RTE_EAL_PMD_PATH) {
     while (readdir(directory) != nullptr) {
     }

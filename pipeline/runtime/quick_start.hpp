@@ -3,14 +3,15 @@
 // - nanosleep: where the CPU does not report its clock rate, the EAL times a 100 ms sleep. It
 //   measures the time that really passed, so 2 ms serves as well.
 // - opendir: the EAL loads every installed driver. With no device to drive, it is shown none.
-// Should a later DPDK work differently, the start is merely slower.
+// At all other times they only call the C library's own. Should a later DPDK work differently, the
+// start is merely slower. The Meson option quick_start leaves all of this out.
 #pragma once
 
 namespace ringpipe {
 
 class QuickStart {
  public:
-  // Affects only the calling thread. Not for a run with a DPDK device, whose driver needs both.
+  // Affects only the calling thread. For file jobs alone: a device's driver needs both.
   QuickStart();
   QuickStart(const QuickStart&) = delete;
   QuickStart& operator=(const QuickStart&) = delete;

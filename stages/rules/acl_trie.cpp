@@ -113,7 +113,7 @@ std::unique_ptr<Trie> Trie::build(std::span<const NumberedEntry> entries) {
   const std::string name = "rules" + std::to_string(made++);
   // A guess. If it is too small the build fails, and the caller halves the entries.
   const std::size_t bytes = (2 << 20) + std::min<std::size_t>(entries.size() * 4096, 64 << 20);
-  rte_log_set_level(RTE_LOGTYPE_ACL, RTE_LOG_CRIT);
+  [[maybe_unused]] static const int quiet = rte_log_set_level_pattern("lib.acl", RTE_LOG_CRIT);
   const rte_acl_param parameters{name.c_str(), heap_with_room_for(bytes),
                                  static_cast<std::uint32_t>(RTE_ACL_RULE_SZ(chosen.size())),
                                  static_cast<std::uint32_t>(entries.size())};

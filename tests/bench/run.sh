@@ -5,12 +5,10 @@
 set -euo pipefail
 root=$(cd "$(dirname "$0")/../.." && pwd)
 "$root/deploy/packages.sh" build drivers test peers bench
-[[ -f $root/build/build.ninja ]] || meson setup "$root/build" "$root" >&2
-meson configure "$root/build" -Dbenchmarks=true >&2
 
 if [[ ${1:-} == lfq ]]; then
-  meson compile -C "$root/build" lfq_bench >&2
+  "$root/deploy/build.sh" build -Dbenchmarks=true tests/bench/lfq/lfq_bench
   exec /usr/bin/python3 "$root/tests/bench/lfq_report.py" "$root/build/tests/bench/lfq/lfq_bench" "${@:2}"
 fi
-meson compile -C "$root/build" ringpipe ringpipe_on_rte_ring >&2
+"$root/deploy/build.sh" build -Dbenchmarks=true ringpipe tests/bench/{ringpipe_on_rte_ring,flood}
 exec /usr/bin/python3 "$root/tests/bench/report.py" "$@"

@@ -11,6 +11,10 @@ tests:
       - {series: 'ringpipe_dropped_packets_total{reason="duplicate"}', values: 0+1000x10}
       - {series: 'ringpipe_port_missed_packets_total{port="busy"}', values: 0+10x10}
       - {series: 'ringpipe_port_missed_packets_total{port="calm"}', values: 7+0x10}
+      - {series: 'ringpipe_port_deaf{port="busy"}', values: 0+0x8 1 1}
+      - {series: 'ringpipe_port_deaf{port="calm"}', values: 0+0x10}
+      - {series: 'ringpipe_port_reopens_total{port="mended"}', values: 0+0x5 1+0x4}
+      - {series: 'ringpipe_port_reopens_total{port="calm"}', values: 1+0x10}
       - {series: 'ringpipe_port_up{port="busy"}', values: 1+0x10}
       - {series: 'ringpipe_port_up{port="calm"}', values: 1+0x5 0+0x4}
       - {series: 'ringpipe_config_last_reload_successful{instance="bad"}', values: 1+0x5 0+0x4}
@@ -22,5 +26,7 @@ tests:
           - {labels: '{alertname="RingpipeRingFilling", ring="full"}', value: 1}
           - {labels: '{alertname="RingpipeLosingPackets", reason="ring_full"}', value: 1}
           - {labels: '{alertname="RingpipeMissingPackets", port="busy"}', value: 1}
+          - {labels: '{alertname="RingpipePortDeaf", port="busy"}', value: 1}
+          - {labels: '{alertname="RingpipePortDeaf", port="mended"}', value: 1}
           - {labels: '{alertname="RingpipePortDown", port="calm"}', value: 1}
           - {labels: '{alertname="RingpipeReloadFailed", instance="bad"}', value: 1}

@@ -14,7 +14,8 @@ ROOT = pathlib.Path(__file__).resolve().parents[2]
 BINARY = pathlib.Path(os.environ.get("RINGPIPE", ROOT / "build/ringpipe")).resolve()
 CAPTURES = pathlib.Path(os.environ.get("RINGPIPE_CAPTURES", ROOT.parent / "shared/captures"))
 PUBLIC_CAPTURES = sorted(CAPTURES.glob("*/*.pcap*"))
-PATIENCE = 120
+SLOWNESS = float(os.environ.get("RINGPIPE_SLOWNESS", 1))  # stretches every wait, for an emulated machine
+PATIENCE = 120 * SLOWNESS
 direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
@@ -72,7 +73,7 @@ def faults(capture):
 
 
 def until(condition, patience=30):
-    deadline = time.monotonic() + patience
+    deadline = time.monotonic() + patience * SLOWNESS
     while not (result := condition()):
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.02)
@@ -153,6 +154,9 @@ class Daemon:
 
     def status(self):
         return self.ask({"command": "status"})
+
+    def port(self, name):
+        return self.status()["ports"][name]
 
     def command(self, name, *arguments, **options):
         return ringpipe(name, "--socket", self.socket, *arguments, **options)

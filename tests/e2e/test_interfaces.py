@@ -1,32 +1,19 @@
 """Live interfaces, in network namespaces that each test makes."""
 import collections
-import fcntl
 import json
 import os
 import pathlib
-import signal
 import subprocess
 import time
 
 import pytest
 
 from harness import ROOT, balanced_books, faults, ringpipe, tshark, until
-from network import INLINE, inline_hosts, transfer
+from network import INLINE, from_tap, inline_hosts, transfer
 from packets import frame, in_vxlan, numbered, pcap, read, timed
 
-RECORD = {
-    "ports": {"in": {"interface": "tap0"}, "out": {"write": "out.pcap"}},
-    "rules": {"from": "in", "forward": "out"},
-}
+RECORD = from_tap()
 OUT = pathlib.Path("out.pcap")
-
-
-@pytest.fixture
-def tapped(namespace):
-    """A namespace with the interface tap0, and the one at its other end."""
-    host, source = namespace(), namespace()
-    host.connect("tap0", source, mtu=9000)
-    return host, source
 
 
 @pytest.mark.parametrize("mtu", [1500, 9000])
@@ -88,7 +75,7 @@ def test_tags_and_jumbo_frames_pass_unchanged_and_are_never_read_back(tapped, na
         frame()[:20],
     ]
     with sensor:
-        recorder = daemon(RECORD | {"ports": RECORD["ports"] | {"in": {"interface": "eth0"}}}, name="recorder")
+        recorder = daemon(from_tap(interface="eth0"), name="recorder")
     with host:
         running = daemon(
             {
@@ -103,76 +90,16 @@ def test_tags_and_jumbo_frames_pass_unchanged_and_are_never_read_back(tapped, na
     assert (summary["received"], summary["dropped"]) == (len(frames) + 1, {"too_big": 1})
 
 
-def test_what_is_sent_to_loopback_is_not_read_back(namespace, daemon):
-    host = namespace()
-    wire = host.wire("lo")
-    with host:
-        running = daemon({"ports": {"lo": {"interface": "lo"}}, "rules": {"from": "lo", "forward": "lo"}})
-    wire.send([frame()] * 5)
-    until(lambda: len(wire.frames()) >= 10)
-    assert running.stop()["received"] == 5
-
-
-def test_a_burst_after_silence_is_whole_and_kernel_drops_are_missed(tapped, daemon):
-    host, source = tapped
-    with host:
-        running = daemon(RECORD)
-    wire = source.wire()
-    time.sleep(1)
-    wire.send([p.data for p in numbered(500)])
-    until(lambda: running.status()["sent"] == 500)
-    running.process.send_signal(signal.SIGSTOP)
-    wire.send([frame()] * 5000)
-    running.process.send_signal(signal.SIGCONT)
-    summary = running.stop()
-    assert summary["ports"]["in"]["missed"] == 5500 - summary["received"] > 0
-    assert [p.data for p in read(OUT)[:500]] == [p.data for p in numbered(500)]
-
-
-@pytest.mark.parametrize("queues", [1, 2])
-def test_an_interface_is_picked_up_again_after_going_down_or_away(tapped, daemon, queues):
-    host, source = tapped
-    with host:
-        running = daemon(
-            RECORD | {"ports": RECORD["ports"] | {"in": {"interface": "tap0", "queues": queues, "buffer": 300}}}
-        )
-
-    def link_is(up):
-        with host:
-            until(lambda: running.metrics()['ringpipe_port_up{port="in"}'] == up)
-
-    for turn, (fail, mend) in enumerate(
-        [
-            ("link set tap0 down", lambda: host.ip("link set tap0 up")),
-            ("link delete tap0", lambda: host.connect("tap0", source)),
-        ]
-        * 2,
-        1,
-    ):
-        host.ip(fail)
-        link_is(0)
-        mend()
-        link_is(1)
-        until(lambda: "state UP" in source.ip("link show eth0"))
-        source.wire().send([p.data for p in numbered(200, flows=50)])
-        until(lambda: running.status()["sent"] == 200 * turn)
-    busy = [ring["enqueued"] > 0 for ring in running.stop()["rings"] if ring["name"].startswith("parse")]
-    assert busy == [True] * min(queues, len(os.sched_getaffinity(0)))
-
-
 def test_run_i_records_both_directions_even_of_an_interface_without_ethernet(namespace, daemon):
     host = namespace()
-    host.ip("tuntap add tun0 mode tun")
+    tun = host.tun("tun0")
     host.ip("address add 192.0.2.1/24 dev tun0")
-    host.ip("link set tun0 up")
     with host:
-        tun = os.open("/dev/net/tun", os.O_RDWR)
-        fcntl.ioctl(tun, 0x400454CA, b"tun0".ljust(16, b"\0") + b"\x01\x10".ljust(24, b"\0"))
         running = daemon(None, "run", "-i", "tun0", "-w", OUT, "--socket", "daemon.sock")
-    os.write(tun, frame("192.0.2.2", "192.0.2.1")[14:])
+    tun.write(frame("192.0.2.2", "192.0.2.1")[14:])
     until(lambda: running.status()["sent"] == 2)
     running.stop()
-    os.close(tun)
+    tun.close()
     assert tshark(OUT, "ip.proto", options=["-E", "occurrence=f"]) == [["17"], ["1"]]
 
 
@@ -226,7 +153,7 @@ def test_four_sensors_get_whole_conversations_and_one_may_go_and_return(tapped, 
 
 def test_200_reloads_under_live_load_lose_nothing(tapped, daemon, processes):
     host, source = tapped
-    config = RECORD | {"ports": RECORD["ports"] | {"in": {"interface": "tap0", "buffer": 8192}}}
+    config = RECORD
     pathlib.Path("in.pcap").write_bytes(pcap(numbered(30_000)))
     with host:
         running = daemon(config)

@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from harness import ROOT
+from harness import ROOT, tool
 
 CACHE = ROOT / "build-system"
 
@@ -20,15 +20,29 @@ def debian_mirror():
 
 
 @pytest.fixture(scope="session")
-def debian():
-    """A minimal Debian 12, made once and never changed, as slim as the usual base image."""
-    root = CACHE / "debian"
+def kernel():
+    """Debian's, unpacked and not installed."""
+    root = CACHE / "kernel"
     if not root.exists():
-        partial = CACHE / "partial"
+        CACHE.mkdir(exist_ok=True)
+        name = re.search(r"linux-image-\d\S+", tool("apt-cache", "depends", "linux-image-amd64"))[0]
+        tool("apt-get", "download", name, cwd=CACHE)
+        tool("dpkg-deb", "-x", next(CACHE.glob(f"{name}*.deb")), root)
+        tool("depmod", "-b", root, name.removeprefix("linux-image-"))
+    return root
+
+
+@pytest.fixture(scope="session")
+def debian(request):
+    """A minimal Debian, 12 unless a test names another, made once and never changed, as slim as a base image."""
+    suite = getattr(request, "param", "bookworm")
+    root = CACHE / suite
+    if not root.exists():
+        partial = CACHE / f"partial-{suite}"
         shutil.rmtree(partial, ignore_errors=True)
         CACHE.mkdir(exist_ok=True)
         subprocess.run(
-            ["debootstrap", "--variant=minbase", "bookworm", partial, debian_mirror()],
+            ["debootstrap", "--variant=minbase", suite, partial, debian_mirror()],
             stdout=subprocess.DEVNULL,
             check=True,
         )

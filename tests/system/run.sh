@@ -5,6 +5,5 @@ set -euo pipefail
 cd "$(dirname "$0")/../.."
 deploy/packages.sh build drivers test deb system
 command -v npm >/dev/null || deploy/packages.sh npm
-[[ -f build/build.ninja ]] || meson setup build
-meson compile -C build ringpipe
+deploy/build.sh build ringpipe
 exec /usr/bin/python3 -m pytest -s tests/system "$@"

@@ -3,6 +3,7 @@ import os
 import re
 import shutil
 
+from guest import run_in_root
 from harness import ROOT, tool
 
 
@@ -27,6 +28,20 @@ def test_the_package_runs_the_demo_with_only_its_declared_dependencies(package, 
     )
     fresh_machine("apt-get purge -y ringpipe")
     assert not os.path.exists("root/etc/ringpipe")
+
+
+def test_the_installed_service_starts_reloads_is_watched_restarts_and_stops(package, fresh_machine, kernel, processes):
+    shutil.copy(package, "root/ringpipe.deb")
+    shutil.copy(ROOT / "tests/system/service_checks.sh", "root")
+    fresh_machine("apt-get update; apt-get install -y --no-install-recommends /ringpipe.deb systemd iproute2")
+    with open("root/etc/systemd/system/checks.service", "w") as unit:
+        unit.write(
+            "[Service]\nExecStart=/service_checks.sh\nStandardOutput=tty\nTTYPath=/dev/console\n"
+            "ExecStopPost=journalctl --no-pager -u ringpipe\nExecStopPost=/busybox poweroff -f\n"
+        )
+    first_process = "#!/bin/sh\nexec /lib/systemd/systemd --unit=checks.service"
+    console = run_in_root(kernel, processes, os.path.abspath("root"), first_process, 900)
+    assert re.findall(r"^checked: (\w+)", console, re.MULTILINE) == ["start", "reload", "watchdog", "restart", "stop"]
 
 
 def test_the_readmes_two_commands_work_in_a_fresh_clone(fresh_machine):

@@ -5,14 +5,13 @@ The NICs' links are socket pairs whose other ends are here, so no packet reaches
 import json
 import pathlib
 import re
-import shutil
 import socket
 import struct
-import subprocess
 
 import pytest
 
-from harness import BINARY, ROOT, balanced_books, tool, write_config
+from guest import Guest
+from harness import BINARY, balanced_books, tool, write_config
 from packets import frame, in_vxlan
 
 CONFIG = {
@@ -22,53 +21,17 @@ CONFIG = {
 }
 
 
-@pytest.fixture(scope="module")
-def kernel():
-    """Unpacked, not installed."""
-    root = ROOT / "build-system/kernel"
-    if not root.exists():
-        root.parent.mkdir(exist_ok=True)
-        name = re.search(r"linux-image-\d\S+", tool("apt-cache", "depends", "linux-image-amd64"))[0]
-        tool("apt-get", "download", name, cwd=root.parent)
-        tool("dpkg-deb", "-x", next(root.parent.glob(f"{name}*.deb")), root)
-        tool("depmod", "-b", root, name.removeprefix("linux-image-"))
-    return root
-
-
-def make_initramfs(kernel, kernel_driver, dpdk_driver):
-    def add(source, inside=None):
-        target = pathlib.Path("guest", str(inside or source).lstrip("/"))
-        target.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy(source, target)
-        return target
-
-    (modules,) = (kernel / "lib/modules").iterdir()
-    needed = tool(
-        "modprobe",
-        "-d",
-        kernel,
-        "-S",
-        modules.name,
-        "--show-depends",
-        "-a",
-        kernel_driver,
-        "vfio-pci",
-        "vfio_iommu_type1",
-    )
-    for path in modules / "modules.dep", *map(pathlib.Path, re.findall(r"insmod (\S+)", needed)):
-        add(path, path.relative_to(kernel))
+def make_guest(kernel, kernel_driver, dpdk_driver):
+    guest = Guest(kernel, "pci_init.sh", [kernel_driver, "vfio-pci", "vfio_iommu_type1"])
     plugins = pathlib.Path(tool("pkg-config", "--variable=libdir", "libdpdk").strip(), "dpdk").glob(
         f"pmds-*/librte_net_{dpdk_driver}.so.*.*"
     )
-    for program in add(BINARY, "ringpipe"), add(next(plugins)):
+    for program in guest.add(BINARY, "ringpipe"), guest.add(next(plugins)):
         for library in re.findall(r"(/\S+) \(", tool("ldd", program)):
-            add(library)
-    add(shutil.which("busybox"), "bin/busybox")
-    pathlib.Path("guest/bin/sh").symlink_to("busybox")
-    add(ROOT / "tests/system/guest_init.sh", "init").chmod(0o755)
+            guest.add(library)
     write_config(CONFIG, "guest/ringpipe.yaml")
     pathlib.Path("guest/kernel_driver").write_text(kernel_driver)
-    subprocess.run("find . | cpio --quiet -o -H newc >../initramfs", shell=True, cwd="guest", check=True)
+    return guest
 
 
 @pytest.mark.parametrize(
@@ -79,7 +42,6 @@ def make_initramfs(kernel, kernel_driver, dpdk_driver):
     ],
 )
 def test_packets_cross_two_pci_nics(kernel, processes, device, kernel_driver, dpdk_driver, largest):
-    make_initramfs(kernel, kernel_driver, dpdk_driver)
     links, nics = [socket.socketpair() for _ in range(2)], []
     for number, (ours, theirs) in enumerate(links):
         ours.settimeout(60)
@@ -89,38 +51,11 @@ def test_packets_cross_two_pci_nics(kernel, processes, device, kernel_driver, dp
             "-device",
             f"{device},netdev=n{number},addr={5 + number},romfile=",
         ]
-    guest = processes.start(
-        "timeout",
-        "--foreground",
+    guest = make_guest(kernel, kernel_driver, dpdk_driver).boot(
+        processes,
         400,
-        "qemu-system-x86_64",
-        "-accel",
-        "tcg",
-        "-machine",
-        "q35",
-        "-cpu",
-        "Westmere",
-        "-m",
-        1536,
-        "-nodefaults",
-        "-display",
-        "none",
-        "-serial",
-        "stdio",
-        "-no-reboot",
-        "-device",
-        "intel-iommu",
-        *nics,
-        "-kernel",
-        next(kernel.glob("boot/vmlinuz*")),
-        "-initrd",
-        "initramfs",
-        "-append",
-        "console=ttyS0 quiet panic=-1 intel_iommu=on vfio_iommu_type1.allow_unsafe_interrupts=1",
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        text=True,
-        errors="replace",
+        ["-device", "intel-iommu", *nics],
+        "intel_iommu=on vfio_iommu_type1.allow_unsafe_interrupts=1",
         pass_fds=[theirs.fileno() for _, theirs in links],
     )
     console = ""
@@ -139,8 +74,10 @@ def test_packets_cross_two_pci_nics(kernel, processes, device, kernel_driver, dp
         sent = [frame(dport=873), *frames[:10], *map(in_vxlan, frames[10:])]
         links[0][0].sendall(b"".join(struct.pack("!I", len(data)) + data for data in sent))
         assert [out.read(struct.unpack("!I", out.read(4))[0]) for _ in frames] == frames
+    links[0][0].sendall(struct.pack("!I", 64) + in_vxlan(frame()[:14]))
+    assert out.read(struct.unpack("!I", out.read(4))[0]) == frame()[:14] + bytes(46), "a runt is padded"
     ending = guest.communicate("\n")[0]
     assert "status 0" in ending, ending
     pathlib.Path("summary.json").write_text(re.search(r"\{.*\}", ending)[0])
     summary = balanced_books()
-    assert (summary["received"], summary["dropped"]) == (2100, {"rule": 100}), json.dumps(summary)
+    assert (summary["received"], summary["dropped"]) == (2101, {"rule": 100}), json.dumps(summary)

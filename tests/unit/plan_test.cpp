@@ -68,6 +68,26 @@ TEST(Plan, AnLcoreWithoutACpuTakesOneThatNoOtherNames) {
       testing::AllOf(Contains("--no-huge"), Contains("--no-pci"), Not(Contains("--in-memory"))));
 }
 
+TEST(EalArguments, AUsersReplacesRingpipesOwnOfThatName) {
+  const config::Config config = load(
+      "ports: {i: {vdev: net_null0}, o: {vdev: net_null1}}\nrules: {from: i, forward: o}\n"
+      "eal: [--log-level, 3, -m64, --no-pci, --force-max-simd-bitwidth=256, --telemetry, "
+      "'--vdev=net_null1,size=99']");
+  const std::vector<std::string> arguments = eal_arguments(config, make_plan(config, {0}));
+  for (const char* name : {"--log-level", "-m", "--no-pci", "--force-max", "--lcores", "--no-huge"})
+    EXPECT_THAT(arguments, Contains(testing::StartsWith(name)).Times(1)) << name;
+  EXPECT_THAT(arguments, Not(Contains("--no-telemetry")));
+  for (const char* device : {"net_null0", "net_null1"})
+    EXPECT_THAT(arguments, Contains(HasSubstr(device)).Times(1)) << device;
+}
+
+TEST(Plan, AJumboMtuOnANicHasBuffersForAnAggregationRing) {
+  const auto buffers = [](const std::string& mtu) {
+    return make_plan(load("ports: {i: {pci: '3b:00.0', mtu: " + mtu + "}}\nrules: {from: i, forward: i}"), {0}).buffers;
+  };
+  EXPECT_EQ(buffers("9000") - buffers("1500"), 4 * 1024);
+}
+
 TEST(Plan, RefusesWhatCannotRun) {
   EXPECT_THAT(refusal(file_job + "lcores: {stages: [rx, tx]}"),
               HasSubstr("no lcore has the parse stage"));
