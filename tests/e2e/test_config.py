@@ -171,3 +171,18 @@ def test_check_prints_the_plan_and_warns_of_what_is_unused():
     assert 'rule "late" is never reached' in done.stderr and 'port "out" is unused' in done.stderr
     assert b"tx:out           spsc of 1024" in done.stdout
     assert not pathlib.Path("out.pcap").exists()
+
+
+@pytest.mark.parametrize(
+    "text, cause",
+    [
+        ("```yaml\n" + rule("drop: true") + "```\n", "c.yaml:1:1: this line is a Markdown fence"),
+        (rule("drop: true") + "~~~\n", "c.yaml:4:1: this line is a Markdown fence"),
+        (rule("drop: true").replace(" ", "\u00a0"), "no-break space"),
+        (rule("drop:\u00a0true"), "c.yaml:3:11: here is a no-break space"),
+        (rule("forward: \u201cout\u201d"), "here is a curly quote"),
+        ("\u200b" + rule("drop: true"), "c.yaml:1:1: here is a zero-width space"),
+    ],
+)
+def test_text_pasted_from_a_page_or_a_chat_is_told_so_first(text, cause):
+    assert cause in refusal(text).splitlines()[0]

@@ -17,7 +17,7 @@ class Guest:
             self.add(path, path.relative_to(kernel))
         self.add(shutil.which("busybox"), "bin/busybox")
         pathlib.Path("guest/bin/sh").symlink_to("busybox")
-        pathlib.Path("guest/modules").write_text(" ".join(modules))
+        pathlib.Path("guest/modules").write_text("".join(f"{module}\n" for module in modules))
         self.add(ROOT / "tests/system" / init, "init").chmod(0o755)
 
     def add(self, source, inside=None):

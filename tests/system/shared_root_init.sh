@@ -3,7 +3,7 @@
 /bin/busybox --install -s /bin
 mkdir -p /proc /host /changes /new
 mount -t proc proc /proc
-xargs -n 1 modprobe </modules
+while read -r module; do modprobe "$module"; done </modules
 mount -t 9p -o trans=virtio,ro,cache=loose,msize=512000 root /host
 mount -t tmpfs changes /changes
 mkdir /changes/upper /changes/work
