@@ -3,6 +3,7 @@
 #include "config/tree.hpp"
 
 #include <algorithm>
+#include <array>
 #include <map>
 #include <set>
 #include <sstream>
