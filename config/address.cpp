@@ -1,13 +1,14 @@
 #include "config/address.hpp"
 
 #include <algorithm>
+#include <bit>
 #include <stdexcept>
+#include <utility>
 
 #include <arpa/inet.h>
 
 #include <fmt/core.h>
 
-#include "config/limits.hpp"
 #include "config/problem.hpp"
 #include "config/text.hpp"
 
@@ -65,6 +66,14 @@ std::optional<Prefix> parse_address(std::string_view text) {
   return std::nullopt;
 }
 
+std::optional<unsigned> netmask_length(std::string_view text) {
+  const std::optional<Prefix> mask = parse_address(text);
+  if (!mask || mask->family != Family::ipv4) return std::nullopt;
+  const auto bits = static_cast<std::uint32_t>(to_number(mask->address) >> 96);
+  const auto length = static_cast<unsigned>(std::countl_one(bits));
+  return std::cmp_equal(std::popcount(bits), length) ? std::optional{length} : std::nullopt;
+}
+
 void parse_prefixes(std::string_view text, std::vector<Prefix>& prefixes) {
   if (const std::size_t dash = text.find('-'); dash != std::string_view::npos) {
     const std::optional<Prefix> first = parse_address(text.substr(0, dash));
@@ -73,10 +82,11 @@ void parse_prefixes(std::string_view text, std::vector<Prefix>& prefixes) {
   const std::size_t slash = text.find('/');
   Prefix prefix = address_or_throw(text.substr(0, slash));
   if (slash != std::string_view::npos) {
-    const std::optional<std::uint64_t> length = parse_integer(text.substr(slash + 1));
+    std::optional<std::uint64_t> length = parse_integer(text.substr(slash + 1));
+    if (!length && prefix.family == Family::ipv4) length = netmask_length(text.substr(slash + 1));
     if (!length || *length > prefix.length) {
-      throw std::invalid_argument(
-          fmt::format("prefix {} needs a length from 0 to {}", quote(text), prefix.length));
+      throw std::invalid_argument(fmt::format("prefix {} needs a length from 0 to {}, or a netmask",
+                                              quote(text), prefix.length));
     }
     prefix.length = static_cast<std::uint8_t>(*length);
     const Address network = from_number(to_number(prefix.address) & ~host_bits(prefix.length));
@@ -87,32 +97,6 @@ void parse_prefixes(std::string_view text, std::vector<Prefix>& prefixes) {
     }
   }
   prefixes.push_back(prefix);
-}
-
-std::vector<Prefix> parse_address_list(std::string_view text, const std::string& file) {
-  std::vector<Prefix> prefixes;
-  Problems problems;
-  for (int number = 1; !text.empty() && problems.count() < 10; ++number) {
-    const std::string_view line = text.substr(0, text.find('\n'));
-    text.remove_prefix(std::min(line.size() + 1, text.size()));
-    std::string_view entry = trim(line.substr(0, line.find_first_of("#;")));
-    // A spreadsheet quotes its cells.
-    if (entry.size() > 1 && entry.starts_with('"') && entry.ends_with('"')) {
-      entry = trim(entry.substr(1, entry.size() - 2));
-    }
-    if (entry.empty()) continue;
-    try {
-      parse_prefixes(entry, prefixes);
-    } catch (const std::invalid_argument& error) {
-      problems.add({file, number, static_cast<int>(entry.data() - line.data()) + 1}, error.what());
-    }
-    if (prefixes.size() > limits::addresses) {
-      throw Error({file, number, 1},
-                  fmt::format("more addresses than the limit of {}", limits::addresses));
-    }
-  }
-  problems.throw_if_any();
-  return prefixes;
 }
 
 }  // namespace ringpipe::config

@@ -35,9 +35,10 @@ constexpr AddressNumber host_bits(unsigned length) {
 std::string to_text(const Address& address, Family family);
 // One address, as a prefix of full length.
 std::optional<Prefix> parse_address(std::string_view text);
-// Appends an address, a prefix or a range "first-last". Throws std::invalid_argument.
+// The prefix length of a netmask such as 255.255.255.0.
+std::optional<unsigned> netmask_length(std::string_view text);
+// Appends an address, a prefix with a length or a netmask, or a range "first-last". Throws
+// std::invalid_argument.
 void parse_prefixes(std::string_view text, std::vector<Prefix>& prefixes);
-// One of those a line, with comments after # or ;. Throws Error, which names `file`.
-std::vector<Prefix> parse_address_list(std::string_view text, const std::string& file);
 
 }  // namespace ringpipe::config

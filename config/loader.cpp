@@ -87,6 +87,25 @@ void read_rings(const Value& map, Config& config) {
   map.fields("\"rings\"", {{"size", read_size}, {"when_full", read_policy}});
 }
 
+void read_tunnels(const Value& map, const Vocabulary& vocabulary, TunnelPorts& tunnels) {
+  std::map<std::uint16_t, std::string_view> owners;
+  std::vector<Field> fields;
+  for (std::size_t index = 0; index < vocabulary.wrappers.size(); ++index) {
+    const std::string_view name = vocabulary.wrappers[index].name;
+    const auto read_list = [&, index, name](const Value& list) {
+      std::vector<std::uint16_t>& ports = tunnels[index];
+      if (list.is_empty_list()) return;
+      list.each([&](const Value& item) {
+        item.read_into(ports.emplace_back(), 1, 0xffff);
+        const std::string_view owner = owners.emplace(ports.back(), name).first->second;
+        if (owner != name) item.fail(fmt::format("port {} is {}'s already", ports.back(), owner));
+      });
+    };
+    if (vocabulary.wrappers[index].is_over_udp) fields.push_back({name, read_list});
+  }
+  map.fields("\"tunnels\"", fields);
+}
+
 std::vector<Field> top_fields(const Vocabulary& vocabulary, Config& config) {
   const auto read_listen = [&](const Value& value) {
     config.listen = parse_endpoint(value.text());
@@ -99,6 +118,15 @@ std::vector<Field> top_fields(const Vocabulary& vocabulary, Config& config) {
        [&](const Value& value) {
          config.dispatch = static_cast<Dispatch>(value.choice({"local", "hash", "shared"}));
          config.dispatch_place = value.place();
+       }},
+      {"tunnels", [&](const Value& value) { read_tunnels(value, vocabulary, config.tunnels); }},
+      {"reassemble",
+       [&](const Value& value) {
+         config.reassemble = value.boolean();
+         if (config.reassemble && config.dispatch == Dispatch::shared)
+           value.fail(
+               "reassemble needs a datagram's fragments together, which \"dispatch: shared\" "
+               "scatters");
        }},
       {"rules", [&](const Value& value) { read_rules(value, vocabulary, config); }, true},
       {"lcores",

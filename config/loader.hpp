@@ -23,7 +23,14 @@ struct Vocabulary {
     std::size_t memory = 0;  // bytes, however many rules use it
   };
 
+  struct Wrapper {
+    std::string_view name, alias;
+    bool is_tunnel;
+    bool is_over_udp;
+  };
+
   std::vector<PortKind> ports;
+  std::vector<Wrapper> wrappers;
   std::vector<ActionKind> actions;
   std::function<void(const std::string&)> check_filter;  // throws std::invalid_argument
 };

@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include "config/address_list.hpp"
 #include "config/limits.hpp"
 #include "config/text.hpp"
 
@@ -46,12 +47,26 @@ ValueReader ranges_into(Ranges& ranges, std::uint32_t most) {
   return ranges_into(ranges, most, none);
 }
 
-TunnelSet read_tunnel(const Value& item) {
-  const std::string word = lower_case(trim(item.text()));
-  if (word == "any" || word == "true") return no_tunnel - 1;
+// So that "GTP-U", "VN-Tag" and "802.11" are found.
+std::string plain_word(std::string_view text) {
+  std::string word = lower_case(text);
+  std::erase_if(word,
+                [](char letter) { return std::isalnum(static_cast<unsigned char>(letter)) == 0; });
+  return word;
+}
+
+TunnelSet read_tunnel(const Value& item, const std::vector<Vocabulary::Wrapper>& wrappers) {
+  const std::string word = plain_word(item.text());
   if (word == "none" || word == "false") return no_tunnel;
-  if (word == "gtpu" || word == "gtp-u") return tunnel_bit(Tunnel::gtp);
-  return tunnel_bit(static_cast<Tunnel>(item.choice({tunnel_names.begin(), tunnel_names.end()})));
+  TunnelSet every_tunnel = 0;
+  std::vector<std::string_view> names;
+  for (const Vocabulary::Wrapper& wrapper : wrappers) {
+    const TunnelSet bit = 1U << names.size();
+    if (!word.empty() && (word == plain_word(wrapper.name) || word == wrapper.alias)) return bit;
+    every_tunnel |= wrapper.is_tunnel ? bit : 0;
+    names.push_back(wrapper.name);
+  }
+  return word == "any" || word == "true" ? every_tunnel : 1U << item.choice(names);
 }
 
 }  // namespace
@@ -65,12 +80,16 @@ Match MatchReader::read(const Value& map, const std::string& rule) {
                  {"vni", ranges_into(match.vni, 0xffffff)},
                  {"tunnel",
                   [&](const Value& value) {
-                    value.each([&](const Value& item) { match.tunnels |= read_tunnel(item); });
+                    value.each([&](const Value& item) {
+                      match.tunnels |= read_tunnel(item, vocabulary_.wrappers);
+                    });
                   }},
                  {"fragment", [&](const Value& value) { match.fragment = value.boolean(); }},
                  {"malformed", [&](const Value& value) { match.malformed = value.boolean(); }},
                  {"inner", [&](const Value& value) {
-                    value.fields("the inner match of " + rule, flow_fields(match.inner));
+                    std::vector<Field> inner = flow_fields(match.inner);
+                    inner.push_back({"vlan", ranges_into(match.inner_vlan, 4095)});
+                    value.fields("the inner match of " + rule, inner);
                   }}});
   map.fields("the match of " + rule, fields);
   return match;

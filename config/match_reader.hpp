@@ -3,14 +3,14 @@
 
 #include <map>
 
-#include "config/model.hpp"
-#include "config/value.hpp"
+#include "config/loader.hpp"
 
 namespace ringpipe::config {
 
 class MatchReader {
  public:
-  explicit MatchReader(std::vector<std::string>& list_files) : list_files_(list_files) {}
+  MatchReader(const Vocabulary& vocabulary, std::vector<std::string>& list_files)
+      : vocabulary_(vocabulary), list_files_(list_files) {}
 
   Match read(const Value& map, const std::string& rule);
 
@@ -20,6 +20,7 @@ class MatchReader {
   AddressList list_file(const Value& path);
   void count(const Value& value, std::size_t more);
 
+  const Vocabulary& vocabulary_;
   std::vector<std::string>& list_files_;
   std::map<std::string, AddressList> lists_by_path_;
   std::size_t addresses_ = 0;

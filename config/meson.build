@@ -1,4 +1,5 @@
-config_sources = files('address.cpp', 'loader.cpp', 'match_reader.cpp', 'problem.cpp',
+config_sources = files('address.cpp', 'address_list.cpp', 'loader.cpp', 'match_reader.cpp',
+                       'problem.cpp',
                        'rule_reader.cpp', 'text.cpp', 'tree.cpp', 'value.cpp', 'warnings.cpp')
 config_lib = static_library('config', config_sources, include_directories: root,
                             dependencies: [fmt, dependency('yaml-cpp')], pic: false)

@@ -4,6 +4,7 @@
 #include <any>
 #include <array>
 #include <cstdint>
+#include <map>
 #include <memory>
 #include <optional>
 #include <string>
@@ -27,12 +28,14 @@ struct Port {
   std::string name{};
   Place place{};
   std::string kind{};
-  std::string target{};  // the file or device, for people and to find two ports on one
+  std::string target{};              // the file or device, for people and to find two ports on one
+  std::vector<std::string> files{};  // that it reads, if `target` is a list or a pattern
   std::string canonical{};
   std::any settings{};
 
   Role role = Role::device;
   bool is_file = false;
+  bool is_cooked = false;  // its packets are known to have Linux cooked headers for filters
   bool removes_rotated_files = false;
   unsigned queues = 1;           // receive queues
   unsigned transmit_queues = 1;  // how many lcores can send at once
@@ -64,22 +67,20 @@ struct FlowMatch {
   }
 };
 
-enum class Tunnel : std::uint8_t { vxlan, geneve, gre, erspan, gtp, ipip, mpls };
-inline constexpr std::array<std::string_view, 7> tunnel_names{"vxlan", "geneve", "gre", "erspan",
-                                                              "gtp",   "ipip",   "mpls"};
-using TunnelSet = std::uint8_t;
-constexpr TunnelSet tunnel_bit(Tunnel tunnel) { return 1U << static_cast<unsigned>(tunnel); }
-inline constexpr TunnelSet no_tunnel = 0x80;  // in a match: packets that have none
+using TunnelSet = std::uint32_t;                  // a bit for each of the vocabulary's wrappers
+inline constexpr TunnelSet no_tunnel = 1U << 31;  // in a match: packets that have none
+// By a wrapper's index: the UDP ports that replace its usual ones.
+using TunnelPorts = std::map<std::size_t, std::vector<std::uint16_t>>;
 
 struct Match {
   FlowMatch outer{}, inner{};
-  Ranges ethertype{}, vlan{}, vni{};
+  Ranges ethertype{}, vlan{}, inner_vlan{}, vni{};
   TunnelSet tunnels = 0;
   std::optional<bool> fragment{}, malformed{};
 
   [[nodiscard]] bool empty() const {
-    return outer.empty() && inner.empty() && ethertype.empty() && vlan.empty() && vni.empty() &&
-           tunnels == 0 && !fragment && !malformed;
+    return outer.empty() && inner.empty() && ethertype.empty() && vlan.empty() &&
+           inner_vlan.empty() && vni.empty() && tunnels == 0 && !fragment && !malformed;
   }
 };
 
@@ -138,6 +139,8 @@ struct Config {
   std::string file{};  // empty if it came from the command line
   std::vector<Port> ports{};
   std::vector<Rule> rules{};
+  TunnelPorts tunnels{};
+  bool reassemble = false;
   std::vector<Lcore> lcores{};
   std::optional<Dispatch> dispatch{};
   Place dispatch_place{};

@@ -16,7 +16,7 @@ namespace {
 class RuleReader {
  public:
   RuleReader(const Vocabulary& vocabulary, Config& config)
-      : vocabulary_(vocabulary), config_(config), matches_(config.list_files) {}
+      : vocabulary_(vocabulary), config_(config), matches_(vocabulary, config.list_files) {}
 
   void read(const Value& map) {
     if (config_.rules.size() == limits::rules) {

@@ -3,7 +3,11 @@ _ringpipe() {
   local word=${COMP_WORDS[COMP_CWORD]} choices
   local daemon="--duration --summary --listen --socket --log-level --log-format"
   case ${COMP_WORDS[1]} in
-    run) choices="--config --watch --read --interface --write $daemon" ;;
+    run)
+      choices="--config --watch --read --interface --write $daemon --snapshot-length --file-size"
+      choices+=" --rotate-seconds --file-count --filter-file --no-promiscuous-mode --buffer-size"
+      choices+=" --direction --packet-buffered --no-names"
+      ;;
     demo) choices=$daemon ;;
     check) choices="--config" ;;
     explain) choices="--config --json --from" ;;
@@ -19,6 +23,7 @@ _ringpipe() {
   else
     case ${COMP_WORDS[COMP_CWORD - 1]} in
       --at) choices="rx tx drop" ;;
+      -Q | --direction) choices="in out inout" ;;
       --log-level) choices="debug info warning error" ;;
       --log-format) choices="text json" ;;
       -i | --interface) choices=$(ls /sys/class/net) ;;

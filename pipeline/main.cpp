@@ -33,7 +33,6 @@ class CommandLine {
     }
     if (std::isnan(options_.duration + options_.interval))
       throw config::Error("a time must be a number of seconds");
-    options_.filter = fmt::format("{}", fmt::join(filter_words_, " "));
     const auto level = std::find(levels_.begin(), levels_.end(), log_level_) - levels_.begin();
     log::configure(static_cast<log::Level>(level), log_format_ == "json");
     return command_(options_);
@@ -51,53 +50,97 @@ class CommandLine {
 
   CLI::Option* add_filter(CLI::App& command) {
     return command
-        .add_option("filter", filter_words_, "Keep only packets that match, in tcpdump's language")
+        .add_option("filter", options_.filter_words,
+                    "Keep only packets that match, in tcpdump's language")
         ->type_name("");
   }
 
-  void add_daemon_options(CLI::App& command, CLI::Option* config) {
+  void add_daemon_options(CLI::App& command) {
     command.add_option("--duration", options_.duration, "Stop after this long")
         ->option_text("SECONDS")
         ->check(CLI::Range(0.0, 1e9));
     command.add_option("--summary", options_.summary, "Write the final counters as JSON")
         ->type_name("FILE");
-    CLI::Option* const listen =
-        command.add_option("--listen", options_.listen, "Serve the status page and metrics here")
-            ->type_name("ADDR:PORT");
-    CLI::Option* const socket =
-        command.add_option("--socket", options_.socket, "Open a control socket here")
-            ->type_name("PATH");
-    if (config != nullptr) config->excludes(listen, socket);
+    command.add_option("--listen", options_.listen, "Serve the status page and metrics here")
+        ->type_name("ADDR:PORT");
+    command.add_option("--socket", options_.socket, "Open a control socket here")
+        ->type_name("PATH");
     command.add_option("--log-level", log_level_, "The least that is logged; info by default")
         ->check(CLI::IsMember(levels_));
     command.add_option("--log-format", log_format_, "text by default")
         ->check(CLI::IsMember({"text", "json"}));
   }
 
+  void add_tcpdump_flags(CLI::App& command, CLI::Option* write, CLI::Option* interface) {
+    const CLI::Range positive{1, 1'000'000'000};
+    command
+        .add_option("-s,--snapshot-length", options_.snap_length,
+                    "Keep this much of each packet; 0 is all")
+        ->option_text("BYTES")
+        ->check(CLI::Range(0, 1'000'000'000))
+        ->needs(write);
+    command.add_option("-C,--file-size", options_.file_size, "Rotate at this many million bytes")
+        ->type_name("SIZE")
+        ->needs(write);
+    command
+        .add_option("-G,--rotate-seconds", options_.rotate_seconds,
+                    "Rotate this often; a % in the name is strftime's")
+        ->option_text("SECONDS")
+        ->check(positive)
+        ->needs(write);
+    command
+        .add_option("-W,--file-count", options_.file_count,
+                    "With -C, keep this many files; with -G, end after them")
+        ->option_text("N")
+        ->check(positive)
+        ->needs(write);
+    command.add_option("-F,--filter-file", options_.filter_file, "Read the filter from here")
+        ->type_name("FILE")
+        ->needs(write);
+    command
+        .add_flag("-p,--no-promiscuous-mode", options_.no_promiscuous_mode,
+                  "Leave the interface as it is")
+        ->needs(write);
+    command.add_option("-B,--buffer-size", options_.buffer_kibibytes, "Of the kernel's ring")
+        ->option_text("KIB")
+        ->check(positive)
+        ->needs(write);
+    command.add_option("-Q,--direction", options_.direction, "inout by default")
+        ->check(CLI::IsMember({"in", "out", "inout"}))
+        ->needs(interface);
+    command.add_flag("-U,--packet-buffered")
+        ->description("Changes nothing: packets are always written at once");
+    command.add_flag("-n,--no-names")->description("Changes nothing: no name is ever looked up");
+  }
+
   void add_forwarding_commands() {
     CLI::App& forward =
         add("run", "Forward packets, by a configuration or from one input to a file", run);
-    CLI::Option* const config = add_config(forward);
+    CLI::Option* const config = add_config(forward)->description(
+        "The configuration; with -r or -i, end after this many packets");
     forward
         .add_flag("--watch", options_.watch,
                   "Reload when the configuration or an address list changes")
         ->needs(config);
     CLI::Option* const read =
-        forward.add_option("-r,--read", options_.read, "Read a capture; - is standard input")
+        forward
+            .add_option("-r,--read", options_.read,
+                        "Read a capture, or several merged by time; - is standard input")
             ->type_name("CAPTURE")
-            ->excludes(config);
-    forward.add_option("-i,--interface", options_.interface, "Read an interface")
-        ->type_name("NAME")
-        ->excludes(config, read);
-    forward.add_option("-w,--write", options_.write, "Write a capture; - is standard output")
-        ->type_name("CAPTURE")
-        ->excludes(config);
-    add_filter(forward)->excludes(config);
-    add_daemon_options(forward, config);
-    add_daemon_options(
-        add("demo", "Forward built-in traffic and show it on a web page; needs no privileges",
-            demo),
-        nullptr);
+            ->allow_extra_args(false);
+    CLI::Option* const interface =
+        forward.add_option("-i,--interface", options_.interface, "Read an interface, or any")
+            ->type_name("NAME")
+            ->excludes(read);
+    CLI::Option* const write =
+        forward.add_option("-w,--write", options_.write, "Write a capture; - is standard output")
+            ->type_name("CAPTURE")
+            ->excludes("--watch");
+    add_filter(forward)->needs(write);
+    add_tcpdump_flags(forward, write, interface);
+    add_daemon_options(forward);
+    add_daemon_options(add(
+        "demo", "Forward built-in traffic and show it on a web page; needs no privileges", demo));
   }
 
   void add_offline_commands() {
@@ -158,7 +201,6 @@ class CommandLine {
       "ringpipe filters, de-duplicates, unwraps and spreads packets, and accounts for every one.",
       "ringpipe"};
   Options options_;
-  std::vector<std::string> filter_words_;
   std::vector<std::string> levels_{"debug", "info", "warning", "error"};
   std::string log_level_ = "info";
   std::string log_format_ = "text";

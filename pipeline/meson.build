@@ -11,6 +11,7 @@ pipeline_sources = files(
   'control/control_server.cpp', 'control/live_capture.cpp', 'control/reload.cpp',
   'control/supervisor.cpp', 'control/unix_socket.cpp', 'plan/file_conflicts.cpp',
   'metrics/http_server.cpp', 'metrics/prometheus.cpp', 'metrics/routes.cpp', 'metrics/status.cpp',
+  'plan/filter_check.cpp',
   'plan/memory.cpp', 'plan/plan.cpp', 'plan/plan_text.cpp', 'runtime/eal.cpp', 'runtime/host.cpp', 'runtime/lcore.cpp',
   'runtime/pipeline.cpp', 'runtime/pool.cpp', 'runtime/pool_handler.cpp', 'runtime/snapshot.cpp',
 )
@@ -27,4 +28,4 @@ pipeline_dep = declare_dependency(link_with: pipeline_lib, dependencies: pipelin
                                   link_args: '-Wl,--no-as-needed,-lrte_mempool_ring,--as-needed')
 
 command_sources = files('main.cpp', 'cli/client.cpp', 'cli/explain.cpp', 'cli/explanation.cpp',
-                        'cli/run.cpp', 'cli/top.cpp')
+                        'cli/run.cpp', 'cli/tcpdump_flags.cpp', 'cli/top.cpp')

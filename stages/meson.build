@@ -13,6 +13,7 @@ kinds_sources = files(
   'actions/sample.cpp',
   'actions/limit.cpp',
   'actions/vxlan.cpp',
+  'actions/first.cpp',
 )
 stages_sources = files(
   'base/huge_memory.cpp',
@@ -23,14 +24,22 @@ stages_sources = files(
   'packet/fragment_table.cpp',
   'packet/packet.cpp',
   'packet/parser.cpp',
+  'packet/reassembler.cpp',
   'packet/segmenter.cpp',
+  'packet/survey.cpp',
+  'packet/tunnel_ports.cpp',
+  'pcap/annotations.cpp',
+  'pcap/compression.cpp',
   'pcap/filter.cpp',
   'pcap/format.cpp',
   'pcap/input_file.cpp',
+  'pcap/input_files.cpp',
   'pcap/input_stream.cpp',
   'pcap/link_types.cpp',
   'pcap/output_file.cpp',
+  'pcap/preamble.cpp',
   'pcap/reader.cpp',
+  'pcap/reader_pcapng.cpp',
   'pcap/writer.cpp',
   'rings/capture_points.cpp',
   'rings/packet_ring.cpp',
@@ -61,7 +70,8 @@ stages_sources = files(
   'tx_stage.cpp',
 )
 stages_deps = [config_dep, lfq_dep, dpdk, dependency('libpcap'), dependency('zlib'),
-               dependency('nettle')]
+               dependency('nettle'), dependency('libzstd'), dependency('liblz4'),
+               dependency('liblzma'), cpp.find_library('bz2')]
 xxhash_headers = dependency('libxxhash').partial_dependency(compile_args: true)
 stages_lib = static_library('stages', stages_sources, pic: false,
                             dependencies: stages_deps + [dependency('spdlog')])

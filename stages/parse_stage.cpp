@@ -7,7 +7,8 @@ ParseStage::ParseStage(CapturePoints& captures, PacketRing& input, const Setting
       input_(input, setting.offloads),
       setting_(setting),
       burst_limit_(std::min(burst_size, input.capacity())),
-      router_(ledger_, setting.index, setting.links_down) {}
+      router_(ledger_, setting.index, setting.links_down),
+      reassembler_(setting.reassembles ? std::make_unique<Reassembler>() : nullptr) {}
 
 std::shared_ptr<const RuleTable> ParseStage::swap_rules(std::shared_ptr<const RuleTable> rules) {
   router_.make_room_for(*rules);
@@ -18,21 +19,30 @@ std::size_t ParseStage::poll() {
   if (finished_) return 0;
   if (router_.blocked()) return router_.flush();
 
-  burst_.size = input_.take(Packets{burst_.packets}.first(burst_limit_),
-                            {.plain = !rules_->needs_finished_packets()}, ledger_);
+  const Packets room = Packets{burst_.packets}.first(burst_limit_);
+  const OffloadSupport support{.plain = !rules_->needs_finished_packets()};
+  burst_.size =
+      reassembler_ ? take_reassembled(room, support) : input_.take(room, support, ledger_);
   const std::size_t arrived = burst_.size;
   bool may_chain = true;
   if (arrived != 0) {
     idle_since_ = 0;
     const Found found = parse_headers();
+    survey_.sample(burst_);
     if (found.fragments || fragments_.waiting() != 0) {
       fragments_.complete(burst_, setting_.holds_fragments && rules_->needs_whole_flows());
     } else {
       may_chain = found.chains || rules_->has_actions();
     }
-  } else if (fragments_.waiting() != 0) {
-    release_overdue_fragments();
+  } else if (holds_fragments()) {
+    if (!fragments_are_overdue()) return 0;
+    if (reassembler_ && reassembler_->is_waiting()) {
+      reassembler_->expire(never);
+      return 1;
+    }
+    fragments_.release(burst_, never);
   } else if (input_.ended()) {
+    survey_.finish();
     router_.close();
     finished_ = true;
   }
@@ -40,6 +50,27 @@ std::size_t ParseStage::poll() {
   router_.route(*rules_, burst_);
   router_.flush(may_chain);
   return std::max(arrived, burst_.size);
+}
+
+// Empty only once the input is, or the lcore might sleep with packets in its ring.
+std::size_t ParseStage::take_reassembled(Packets room, OffloadSupport support) {
+  while (!reassembler_->has_output()) {
+    const std::size_t count = input_.take(room, support, ledger_);
+    if (count == 0) return 0;
+    idle_since_ = 0;
+    for (Packet* const packet : room.first(count)) reassembler_->add(packet);
+  }
+  std::size_t count = 0;
+  while (count < room.size()) {
+    const std::optional<Reassembler::Output> output = reassembler_->next();
+    if (!output) break;
+    if (output->is_spent) {
+      ledger_.drop(output->packet, DropReason{"reassembled"});
+    } else {
+      room[count++] = output->packet;
+    }
+  }
+  return count;
 }
 
 ParseStage::Found ParseStage::parse_headers() {
@@ -64,24 +95,29 @@ ParseStage::Found ParseStage::parse_headers() {
     }
     linearizer_.parse_rest(packets[i], *headers);
     tally += std::uint64_t{1} << 8 * static_cast<unsigned>(headers->content);
+    survey_.count(*headers);
     fragments = fragments || headers->fragment_count != 0;
   }
   for (std::size_t kind = 0; tally != 0; ++kind, tally >>= 8) parsed_[kind].add(tally & 0xff);
   return {fragments, segments != packets.size()};
 }
 
+bool ParseStage::holds_fragments() const {
+  return fragments_.waiting() != 0 || (reassembler_ && reassembler_->is_waiting());
+}
+
 // With no packet to tell the time, the clock has to. A file's times are not the clock's, so its
 // fragments wait out a pause that no disk makes, and results repeat.
-void ParseStage::release_overdue_fragments() {
+bool ParseStage::fragments_are_overdue() {
   const Time now = steady_time();
   if (idle_since_ == 0) idle_since_ = now;
   const Time patience = setting_.live ? FragmentTable::longest_wait : second;
-  if (input_.ended() || now - idle_since_ >= patience) fragments_.release(burst_, never);
+  return input_.ended() || now - idle_since_ >= patience;
 }
 
 void ParseStage::prepare(Wait& wait) {
   if (router_.blocked()) wait.polls = true;
-  if (fragments_.waiting() != 0) wait.at_most(10 * millisecond);
+  if (holds_fragments()) wait.at_most(10 * millisecond);
 }
 
 void ParseStage::abandon() {
@@ -89,6 +125,12 @@ void ParseStage::abandon() {
   burst_.size = 0;
   fragments_.release(burst_, never);
   ledger_.drop(Packets{burst_.packets}.first(burst_.size), DropReason{"shutdown"});
+  if (reassembler_) {
+    reassembler_->expire(never);
+    while (const std::optional<Reassembler::Output> output = reassembler_->next())
+      ledger_.drop(output->packet,
+                   output->is_spent ? DropReason{"reassembled"} : DropReason{"shutdown"});
+  }
   input_.abandon(ledger_);
 }
 

@@ -4,6 +4,8 @@
 #include <memory>
 
 #include "stages/packet/fragment_table.hpp"
+#include "stages/packet/reassembler.hpp"
+#include "stages/packet/survey.hpp"
 #include "stages/rings/ring_reader.hpp"
 #include "stages/rings/stage.hpp"
 #include "stages/rules/router.hpp"
@@ -19,6 +21,7 @@ class ParseStage final : public Stage {
     bool holds_fragments;
     bool fed_by_other_lcores;
     const std::atomic<config::PortSet>& links_down;
+    bool reassembles = false;
   };
 
   ParseStage(CapturePoints& captures, PacketRing& input, const Setting& setting);
@@ -33,7 +36,13 @@ class ParseStage final : public Stage {
   void prepare(Wait& wait) override;
   void abandon() override;
 
-  [[nodiscard]] bool has_backlog() const { return input_.has_backlog() && !router_.blocked(); }
+  [[nodiscard]] bool has_backlog() const {
+    return (input_.has_backlog() || (reassembler_ && reassembler_->has_output())) &&
+           !router_.blocked();
+  }
+  [[nodiscard]] const Survey& survey() const { return survey_; }
+  // Null unless it reassembles.
+  [[nodiscard]] const Reassembler* reassembler() const { return reassembler_.get(); }
   [[nodiscard]] std::uint64_t parsed(std::size_t content) const { return parsed_[content].get(); }
 
  private:
@@ -42,15 +51,19 @@ class ParseStage final : public Stage {
     bool chains;
   };
 
+  std::size_t take_reassembled(Packets room, OffloadSupport support);
   Found parse_headers();
-  void release_overdue_fragments();
+  [[nodiscard]] bool holds_fragments() const;
+  bool fragments_are_overdue();
 
   RingReader input_;
   Setting setting_;
   std::size_t burst_limit_;
   std::shared_ptr<const RuleTable> rules_;
   Router router_;
+  std::unique_ptr<Reassembler> reassembler_;
   FragmentTable fragments_;
+  Survey survey_;
   Time idle_since_ = 0;
   Linearizer linearizer_;
   std::array<Counter, content_names.size()> parsed_;

@@ -11,6 +11,10 @@ const config::Vocabulary& vocabulary() {
     config::Vocabulary all;
     for (const PortKind* kind : PortKind::all()) all.ports.push_back(kind->syntax);
     for (const ActionKind* kind : ActionKind::all()) all.actions.push_back(kind->syntax);
+    for (const LayerRow& row : std::span{layer_table}.first(wrapper_count)) {
+      all.wrappers.push_back({row.name, row.alias, row.wraps == LayerRow::Wraps::as_tunnel,
+                              row.udp_ports.front() != 0});
+    }
     all.check_filter = [](const std::string& expression) { const Filter compiled{expression}; };
     return all;
   }();

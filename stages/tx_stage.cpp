@@ -6,7 +6,7 @@ namespace ringpipe {
 
 void TxStage::add_queue(Port& port, unsigned index, PacketRing& ring) {
   queues_.push_back(std::make_unique<TxQueue>(
-      TxQueue{port, RingReader{ring, setting_.offloads}, port.sink(index)}));
+      TxQueue{port, RingReader{ring, setting_.offloads, setting_.file_inputs}, port.sink(index)}));
 }
 
 std::size_t TxStage::poll() {
@@ -26,8 +26,9 @@ std::size_t TxStage::poll() {
 
 std::size_t TxStage::serve(TxQueue& queue) {
   if (queue.pending.empty()) {
-    const OffloadSupport support =
-        setting_.offloads ? queue.sink->offload_support() : OffloadSupport{};
+    const OffloadSupport support = setting_.offloads || setting_.file_inputs != 0
+                                       ? queue.sink->offload_support()
+                                       : OffloadSupport{};
     queue.pending = Packets{queue.room}.first(queue.input.take(queue.room, support, ledger_));
     if (queue.pending.empty()) {
       const bool ended = queue.input.ended();

@@ -18,6 +18,7 @@ class TxStage final : public Stage {
   struct Setting {
     bool waits;
     bool offloads;
+    config::PortSet file_inputs;
     const std::atomic<config::PortSet>& links_down;
   };
 

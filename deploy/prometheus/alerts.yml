@@ -9,7 +9,7 @@ groups:
           summary: "Ring {{ $labels.ring }} on {{ $labels.instance }} stays nearly full: the stage behind it is too slow."
       - alert: RingpipeLosingPackets
         # The reasons left out are drops that a rule asks for.
-        expr: rate(ringpipe_dropped_packets_total{reason!~"rule|no_rule|duplicate|sampled_out|rate_limit"}[5m]) > 0
+        expr: rate(ringpipe_dropped_packets_total{reason!~"rule|no_rule|duplicate|sampled_out|rate_limit|reassembled|link_type"}[5m]) > 0
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} is losing packets: {{ $labels.reason }} in {{ $labels.stage }}."

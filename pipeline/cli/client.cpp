@@ -159,7 +159,7 @@ int capture(const Options& options) {
                                              {"at", options.at},
                                              {"port", options.port},
                                              {"count", options.count},
-                                             {"filter", options.filter}});
+                                             {"filter", options.filter()}});
   if (!file.begin()) throw_system_error("cannot write " + file.name());
   Interruption interruption;
   fmt::print(stderr, "capturing at {}\n", options.at);

@@ -4,12 +4,18 @@
 
 #include <cstdint>
 #include <string>
+#include <vector>
 
 namespace ringpipe::cli {
 
 struct Options {
-  std::string config;
-  std::string read, interface, write, filter;
+  std::string config;  // or, with an input, tcpdump's count
+  std::vector<std::string> read, filter_words;
+  std::string interface, write;
+  std::string filter_file, file_size, direction;
+  std::size_t snap_length = 0;
+  std::uint64_t rotate_seconds = 0, file_count = 0, buffer_kibibytes = 0;
+  bool no_promiscuous_mode = false;
   std::string summary;
   double duration = 0;
   bool watch = false;
@@ -21,6 +27,12 @@ struct Options {
   std::string port;
   std::uint64_t count = 0;
   double interval = 1;
+
+  [[nodiscard]] std::string filter() const {
+    std::string text;
+    for (const std::string& word : filter_words) text += (text.empty() ? "" : " ") + word;
+    return text;
+  }
 };
 
 int run(const Options& options);

@@ -11,6 +11,7 @@
 #include "pipeline/runtime/pool.hpp"
 #include "stages/base/log.hpp"
 #include "stages/packet/fragment_table.hpp"
+#include "stages/packet/reassembler.hpp"
 #include "stages/pcap/input_file.hpp"
 #include "stages/registry.hpp"
 #include "stages/rules/router.hpp"
@@ -31,34 +32,67 @@ class Explainer {
                          {rings_.emplace_back(ring_size, false), config::WhenFull::drop, waker_});
     }
     router_.make_room_for(rules_);
+    if (config.reassemble) reassembler_.emplace();
   }
 
   void add(const pcap::Record& record) {
     Packet* const packet = make_packet(pool_.get(), record.front, record.rest);
     if (packet == nullptr) throw std::runtime_error("out of packet buffers");
-    stamp(packet, input_, record.time);
-    set_wire_length(packet, packet->pkt_len + record.cut);
-    Explanation explanation{++count_, wire_length(packet), packet->pkt_len};
-    parse_deep(linearizer_.view(packet), explanation.length, explanation.headers,
-               &explanation.trace);
-    waiting_.emplace(packet, std::move(explanation));
-
-    burst_.size = 1;
-    burst_.packets[0] = packet;
-    linearizer_.parse(packet, burst_.headers[0]);
-    fragments_.complete(burst_, true);
-    route_burst();
+    pcap::label(packet, input_, record);
+    meta(packet).received_at = ++count_;  // a joined packet inherits that of its last piece
+    if (!record.is_framed) {
+      drop_early(packet, DropReason{"link_type"}, false);
+    } else if (reassembler_) {
+      reassembler_->add(packet);
+      take_reassembled();
+    } else {
+      admit(packet);
+    }
     if (unprinted_.size() > most_unprinted) flush();
   }
 
   // Gives up on first fragments that have not come.
   void flush() {
+    if (reassembler_) {
+      reassembler_->expire(never);
+      take_reassembled();
+    }
     burst_.size = 0;
     fragments_.release(burst_, never);
     route_burst();
   }
 
  private:
+  Explanation examine(Packet* packet, bool is_framed = true) {
+    Explanation explanation{meta(packet).received_at, wire_length(packet), packet->pkt_len};
+    if (is_framed)
+      parse_deep(linearizer_.view(packet), explanation.length, explanation.headers,
+                 &explanation.trace);
+    return explanation;
+  }
+
+  void take_reassembled() {
+    while (const std::optional<Reassembler::Output> output = reassembler_->next())
+      output->is_spent ? drop_early(output->packet, DropReason{"reassembled"}, true)
+                       : admit(output->packet);
+  }
+
+  void drop_early(Packet* packet, DropReason reason, bool is_framed) {
+    Explanation explanation = examine(packet, is_framed);
+    explanation.dropped.push_back(reason.name());
+    free_packet(packet);
+    print_in_turn(explanation);
+  }
+
+  void admit(Packet* packet) {
+    waiting_.emplace(packet, examine(packet));
+    burst_.size = 1;
+    burst_.packets[0] = packet;
+    linearizer_.parse(packet, burst_.headers[0]);
+    fragments_.complete(burst_, true);
+    route_burst();
+  }
+
   void route_burst() {
     for (std::size_t i = 0; i < burst_.size; ++i) {
       Explanation explanation = std::move(waiting_.extract(burst_.packets[i]).mapped());
@@ -66,8 +100,12 @@ class Explainer {
       single_.packets[0] = burst_.packets[i];
       explanation.headers = single_.headers[0] = burst_.headers[i];
       config_.rules.empty() ? free_packet(single_.packets[0]) : route(explanation);
-      unprinted_[explanation.number] = json_ ? as_json(explanation) : as_text(explanation);
+      print_in_turn(explanation);
     }
+  }
+
+  void print_in_turn(const Explanation& explanation) {
+    unprinted_[explanation.number] = json_ ? as_json(explanation) : as_text(explanation);
     while (!unprinted_.empty() && unprinted_.begin()->first == printed_ + 1) {
       fmt::print("{}", unprinted_.extract(++printed_).mapped());
     }
@@ -104,6 +142,7 @@ class Explainer {
   std::deque<PacketRing> rings_;
   PacketRing::Reader reader_;
   Router router_{ledger_, 0, links_down_};
+  std::optional<Reassembler> reassembler_;
   FragmentTable fragments_;
   Linearizer linearizer_;
   RuleTable::Scratch scratch_;
@@ -162,6 +201,7 @@ int explain(const Options& options) {
   const config::PortId input = input_port(config, options);
   for (config::Port& port : config.ports)
     port.is_file = port.is_file || port.is_read;  // so time is the packets'
+  tunnel_ports = TunnelPorts{config.tunnels};
   pcap::InputFile file{options.capture};
 
   const Eal eal{{}, Plan{.control_cpus = host::allowed_cpus()}};

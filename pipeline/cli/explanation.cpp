@@ -13,8 +13,7 @@ using Json = nlohmann::ordered_json;
 
 std::vector<std::string_view> layers_of(const Explanation& packet) {
   std::vector<std::string_view> names;
-  for (const Trace::Step& step : packet.trace.steps())
-    names.push_back(layer_names[static_cast<std::size_t>(step.layer)]);
+  for (const Trace::Step& step : packet.trace.steps()) names.push_back(row_of(step.layer).name);
   return names;
 }
 

@@ -3,10 +3,12 @@
 #include <fstream>
 
 #include "pipeline/cli/commands.hpp"
+#include "pipeline/cli/tcpdump_flags.hpp"
 #include "pipeline/control/supervisor.hpp"
 #include "pipeline/metrics/routes.hpp"
 #include "pipeline/metrics/status.hpp"
 #include "pipeline/plan/file_conflicts.hpp"
+#include "pipeline/plan/filter_check.hpp"
 #include "pipeline/runtime/eal.hpp"
 #include "pipeline/runtime/host.hpp"
 #include "pipeline/runtime/pipeline.hpp"
@@ -32,21 +34,6 @@ rules:
 lcores: [{stages: rx}, {stages: parse}, {stages: parse}, {stages: tx}]
 rings: {size: 4096}
 )";
-
-config::Config configuration_from_flags(const Options& options) {
-  using config::map, config::scalar;
-  const config::Tree input =
-      options.interface.empty()
-          ? map({{"read", scalar(options.read)}})
-          : map({{"interface", scalar(options.interface)}, {"outgoing", scalar("true")}});
-  std::vector<std::pair<std::string, config::Tree>> rule{{"from", scalar("in")},
-                                                         {"forward", scalar("out")}};
-  if (!options.filter.empty()) rule.emplace_back("filter", scalar(options.filter));
-  return config::load_tree(
-      map({{"ports", map({{"in", input}, {"out", map({{"write", scalar(options.write)}})}})},
-           {"rules", config::list({map(rule)})}}),
-      vocabulary());
-}
 
 void apply_overrides(const Options& options, config::Config& config) {
   if (!options.socket.empty()) config.control_socket = options.socket;
@@ -97,6 +84,7 @@ void warn(const config::Config& config, const Plan& plan) {
 int serve(const config::Config& config, const Plan& plan, const Options& options,
           const Signals& signals, bool is_demo) {
   refuse_file_conflicts(config, options.summary);
+  refuse_unusable_filters(config);
   require_writable(options.summary);
   warn(config, plan);
   std::optional<UnixListener> control;
@@ -107,10 +95,11 @@ int serve(const config::Config& config, const Plan& plan, const Options& options
   host::raise_capabilities();
   const Eal eal{config, plan};
   Pipeline pipeline{config, plan};
-  Supervisor supervisor{pipeline,
-                        signals,
-                        control ? &*control : nullptr,
-                        {static_cast<Time>(std::ceil(options.duration * second)), options.watch}};
+  Supervisor supervisor{
+      pipeline,
+      signals,
+      control ? &*control : nullptr,
+      {static_cast<Time>(std::ceil(options.duration * second)), options.watch, options.count}};
   std::optional<HttpServer> http;
   if (listener) {
     const std::string url = "http://" + to_text(listener->endpoint) + "/";
@@ -130,15 +119,23 @@ int serve(const config::Config& config, const Plan& plan, const Options& options
 
 int run(const Options& options) {
   const bool has_input = !options.read.empty() || !options.interface.empty();
-  if (options.config.empty() && (!has_input || options.write.empty())) {
+  if (has_input ? options.write.empty() : options.config.empty() || !options.write.empty()) {
     throw config::Error(
         "run needs -c FILE, or an input (-r CAPTURE or -i INTERFACE) and -w CAPTURE");
   }
+  if (!has_input && (!options.listen.empty() || !options.socket.empty()))
+    throw config::Error(
+        "--config excludes --listen and --socket; the file has \"metrics\" and \"control\"");
   const Signals signals{SIGINT, SIGTERM, SIGHUP};
-  config::Config config = options.config.empty() ? configuration_from_flags(options)
-                                                 : config::load_file(options.config, vocabulary());
-  apply_overrides(options, config);
-  return serve(config, make_plan(config, host::allowed_cpus()), options, signals, false);
+  FlagRun wanted =
+      has_input ? run_from_flags(options)
+                : FlagRun{config::load_file(options.config, vocabulary()), 0, options.duration};
+  Options limited = options;
+  limited.count = wanted.count;
+  limited.duration = wanted.duration;
+  apply_overrides(options, wanted.config);
+  return serve(wanted.config, make_plan(wanted.config, host::allowed_cpus()), limited, signals,
+               false);
 }
 
 int demo(const Options& options) {
@@ -155,6 +152,7 @@ int check(const Options& options) {
   const config::Config config = config::load_file(options.config, vocabulary());
   const Plan plan = make_plan(config, host::allowed_cpus());
   refuse_file_conflicts(config, "");
+  refuse_unusable_filters(config);
   for (const auto* warnings : {&config.warnings, &plan.warnings}) {
     for (const std::string& warning : *warnings) fmt::print(stderr, "warning: {}\n", warning);
   }

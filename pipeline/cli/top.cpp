@@ -37,6 +37,11 @@ class Screen {
     add_ports();
     add_rings_and_lcores();
     add_counters("DROPPED", "dropped");
+    for (const auto& [title, key] : {std::pair{"WRAPPER", "wrappers"},
+                                     {"NO IP, BY ETHERTYPE", "opaque"},
+                                     {"REASSEMBLY", "reassembly"}}) {
+      if (!now_.value(key, Json{}).empty()) add_counters(title, key);
+    }
     add_counters("RULE", "rules");
     return std::move(lines_);
   }

@@ -37,6 +37,8 @@ void refuse_changes(const config::Config& running, const config::Config& fresh) 
     if (running.*setting != fresh.*setting)
       refuse({fresh.file}, config::quote(key) + " has changed");
   };
+  compare("tunnels", &config::Config::tunnels);
+  compare("reassemble", &config::Config::reassemble);
   compare("lcores", &config::Config::lcores);
   compare("dispatch", &config::Config::dispatch);
   compare("idle", &config::Config::idle);

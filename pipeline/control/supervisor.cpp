@@ -2,6 +2,7 @@
 
 #include "pipeline/control/reload.hpp"
 #include "pipeline/metrics/status.hpp"
+#include "pipeline/plan/filter_check.hpp"
 #include "pipeline/runtime/pipeline.hpp"
 #include "stages/base/log.hpp"
 #include "stages/registry.hpp"
@@ -43,6 +44,9 @@ void Supervisor::run() {
     const bool lossy = pipeline_.plan().when_full == config::WhenFull::drop;
     if (now >= end || (lossy && pipeline_.inputs_ended()) || pipeline_.all_outputs_failed())
       begin_drain();
+    if (options_.count != 0 && forwarding_ &&
+        pipeline_.snapshot().rules.front().packets >= options_.count)
+      begin_drain(!lossy);
   }
   if (progress_shown_) std::fputs("\r\033[K", stderr);
   if (!pipeline_.finished()) log::warning("an output is stalled; what waits for it is dropped");
@@ -86,10 +90,10 @@ void Supervisor::tick(Time now) {
   show_progress(now);
 }
 
-void Supervisor::begin_drain() {
+void Supervisor::begin_drain(bool waits_for_outputs) {
+  if (!waits_for_outputs) give_up_at_ = std::min(give_up_at_, steady_time() + drain_limit);
   if (!forwarding_.exchange(false)) return;
   service_.notify("STOPPING=1");
-  give_up_at_ = steady_time() + drain_limit;
   pipeline_.drain();
 }
 
@@ -100,6 +104,7 @@ std::vector<std::string> Supervisor::reload() {
   try {
     if (running.file.empty()) throw config::Error("this run has no configuration file to reload");
     const config::Config fresh = reconcile(running, config::load_file(running.file, vocabulary()));
+    refuse_unusable_filters(fresh);
     pipeline_.replace_rules(fresh);
     if (watch_) watch_->follow(fresh);
     pipeline_.count_reload(true);

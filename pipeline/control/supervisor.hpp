@@ -19,6 +19,7 @@ class Supervisor {
   struct Options {
     Time duration = 0;  // 0: until the inputs end or a signal comes
     bool watch = false;
+    std::uint64_t count = 0;  // unless 0, it ends once the first rule has matched this many
   };
 
   Supervisor(Pipeline& pipeline, const Signals& signals, const UnixListener* listener,
@@ -33,7 +34,7 @@ class Supervisor {
   void wait(Time until);
   void obey_signals();
   void tick(Time now);
-  void begin_drain();
+  void begin_drain(bool waits_for_outputs = false);
   std::vector<std::string> reload();
   void reload_unasked();
   void show_progress(Time now);

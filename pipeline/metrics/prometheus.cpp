@@ -109,6 +109,19 @@ class SnapshotCollectable final : public prometheus::Collectable {
     for (std::size_t kind = 0; kind < content_names.size(); ++kind) {
       out.sample(now_.parsed[kind], {{"protocol", std::string{content_names[kind]}}});
     }
+    out.begin("wrapped_packets_total",
+              "Packets parsed, by each tunnel or switch header around them.");
+    for (std::size_t wrapper = 0; wrapper < wrapper_count; ++wrapper)
+      out.sample(now_.wrapped[wrapper], {{"wrapper", std::string{layer_table[wrapper].name}}});
+    out.begin("opaque_packets_total",
+              "Packets in which no IP was found, by where the parser stopped.");
+    for (const auto& [ethertype, count] : now_.opaque)
+      out.sample(count, {{"ethertype", ethertype}});
+    out.begin("reassembly_fragments_total",
+              "Fragments that were held to be joined, by what came of it.");
+    for (std::size_t result = 0; result < now_.reassembly.size(); ++result)
+      out.sample(now_.reassembly[result],
+                 {{"result", std::string{Reassembler::result_names[result]}}});
     out.begin("copied_packets_total", "Packets made by copying and segmenting.");
     out.sample(now_.copied);
   }

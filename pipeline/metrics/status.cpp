@@ -66,6 +66,16 @@ std::string status_json(const Snapshot& snapshot) {
   for (std::size_t kind = 0; kind < content_names.size(); ++kind) {
     status["parsed"][std::string{content_names[kind]}] = snapshot.parsed[kind];
   }
+  for (const char* const key : {"wrappers", "opaque", "reassembly"}) status[key] = Json::object();
+  const auto add_unless_zero = [&](const char* key, std::string_view name, std::uint64_t count) {
+    if (count != 0) status[key][std::string{name}] = count;
+  };
+  for (std::size_t wrapper = 0; wrapper < wrapper_count; ++wrapper)
+    add_unless_zero("wrappers", layer_table[wrapper].name, snapshot.wrapped[wrapper]);
+  for (const auto& [ethertype, count] : snapshot.opaque)
+    add_unless_zero("opaque", ethertype, count);
+  for (std::size_t result = 0; result < snapshot.reassembly.size(); ++result)
+    add_unless_zero("reassembly", Reassembler::result_names[result], snapshot.reassembly[result]);
   status["reloads"] = {{"success", snapshot.reloads_succeeded},
                        {"failure", snapshot.reloads_failed}};
   status["version"] = RINGPIPE_VERSION;

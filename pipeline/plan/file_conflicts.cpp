@@ -53,8 +53,9 @@ void refuse_file_conflicts(const config::Config& config, const std::string& summ
     reads.push_back({"an address list", nowhere, list, false});
   for (const config::Port& port : config.ports) {
     if (!port.is_file) continue;
-    (port.is_read ? reads : writes)
-        .push_back({describe(port), port.place, port.target, !port.is_read});
+    for (const std::string& file : port.files)
+      reads.push_back({describe(port), port.place, file, false});
+    if (!port.is_read) writes.push_back({describe(port), port.place, port.target, true});
     if (!port.removes_rotated_files) continue;
     for (const auto& rotated : pcap::rotated_files(resolved(port.target))) {
       writes.push_back({"the rotation of " + describe(port), port.place, rotated.second, true});

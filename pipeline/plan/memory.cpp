@@ -58,6 +58,7 @@ std::vector<MemoryUse> memory_uses(const Plan& plan, const config::Config& confi
     if (live && port.memory_as_live_output != 0)
       uses.push_back({"write buffers of " + describe(port), port.memory_as_live_output});
   }
+  if (config.reassemble) uses.push_back({"reassembly", plan.parse_stages * 3 * mebibyte});
   std::set<std::string> actions;
   for (const config::Rule& rule : config.rules) {
     for (const config::Action& action : rule.actions) {

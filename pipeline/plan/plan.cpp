@@ -8,6 +8,7 @@
 #include "config/limits.hpp"
 #include "pipeline/plan/pool_size.hpp"
 #include "stages/packet/fragment_table.hpp"
+#include "stages/packet/reassembler.hpp"
 #include "stages/rings/packet_ring.hpp"
 
 namespace ringpipe {
@@ -188,6 +189,7 @@ class Planner {
         [](const config::Rule& rule) { return rule.continues && !rule.actions.empty(); });
     const std::size_t per_parse =
         FragmentTable::most_waiting_segments +
+        (config_.reassemble ? 2 * Reassembler::most_buffers : 0) +
         held_burst * (2 + std::min<std::size_t>(editors, most_counted_editors));
     plan_.buffers = plan_.rings.size() * (config_.ring_size + chains_in_ring) +
                     rx_.size() * (segments_per_burst + longest_chain) + parse_.size() * per_parse +

@@ -75,7 +75,7 @@ void check_host(const config::Config& config, const Plan& plan) {
 
 // So that no driver takes the same bits.
 void reserve_flags() {
-  for (const std::uint64_t flag : {is_truncated, has_offload, is_timed}) {
+  for (std::uint64_t flag = own_flags; flag != 0; flag &= flag - 1) {
     rte_mbuf_dynflag name{};
     fmt::format("ringpipe_{}", std::countr_zero(flag)).copy(name.name, sizeof name.name - 1);
     if (rte_mbuf_dynflag_register_bitnum(&name, std::countr_zero(flag)) < 0) {
@@ -136,7 +136,7 @@ Eal::Eal(const config::Config& config, const Plan& plan) : arguments_(eal_argume
   std::vector<char*> pointers;
   for (std::string& argument : arguments_) pointers.push_back(argument.data());
   pointers.push_back(nullptr);
-  #if RINGPIPE_QUICK_START
+#if RINGPIPE_QUICK_START
   std::optional<QuickStart> quick_start;
   if (starts_quickly(config)) quick_start.emplace();
 #endif

@@ -22,6 +22,7 @@ Pipeline::Pipeline(const config::Config& config, const Plan& plan)
             std::any_of(plan.lcores.begin(), plan.lcores.end(),
                         [](const Plan::Lcore& lcore) { return lcore.shares_cpu; })) {
   log::debug("{} buffers on {} huge pages", pool_.capacity(), pool_.page_kind());
+  tunnel_ports = TunnelPorts{config.tunnels};
   rules_ = std::make_shared<RuleTable>(config, plan.parse_stages, state_);
   open_ports();
   for (const Plan::Lcore& lcore : plan.lcores)
@@ -73,7 +74,8 @@ void Pipeline::add_stages(const Plan::Lcore& planned, Lcore& lcore, std::size_t 
                                       offloads,
                                       plan_.dispatch != config::Dispatch::shared,
                                       input.writers != input.readers,
-                                      links_down_};
+                                      links_down_,
+                                      config_.reassemble};
     lcore.parse = std::make_unique<ParseStage>(lcore.captures, rings_[planned.parse_ring], setting);
     for (const Plan::TxQueue& tx_queue : planned.parse_outputs) {
       lcore.parse->add_writer(
@@ -83,7 +85,11 @@ void Pipeline::add_stages(const Plan::Lcore& planned, Lcore& lcore, std::size_t 
     lcore.parse->swap_rules(rules_);
   }
   if (!planned.tx_queues.empty()) {
-    const TxStage::Setting setting{plan_.when_full == config::WhenFull::wait, offloads,
+    config::PortSet files = 0;
+    for (const auto& port : ports_)
+      files |=
+          port->is_read() && config_.ports[port->id()].is_file ? config::port_bit(port->id()) : 0;
+    const TxStage::Setting setting{plan_.when_full == config::WhenFull::wait, offloads, files,
                                    links_down_};
     lcore.tx = std::make_unique<TxStage>(lcore.captures, setting);
     for (const Plan::TxQueue& tx_queue : planned.tx_queues) {
@@ -124,6 +130,7 @@ void Pipeline::stop() {
   }
   for (const auto& port : ports_) port->stop();
   log_losses();
+  log_advice();
   stopped_ = true;
 }
 
@@ -176,6 +183,7 @@ void Pipeline::maintain_ports() {
   }
   if (down != links_down_) links_down_ = down;
   log_losses();
+  log_advice();
 }
 
 // The words are the same each time, so that the log folds the repeats.
@@ -188,6 +196,18 @@ void Pipeline::log_losses() {
     const std::uint64_t count = now.dropped_for(reason);
     if (count != std::exchange(logged_drops_[reason], count) && !row.on_purpose())
       log::warning("losing packets as {}: {}", row.name, row.loss);
+  }
+}
+
+void Pipeline::log_advice() {
+  for (const Lcore& lcore : lcores_) {
+    for (std::size_t id = 0; lcore.parse && id < ports_.size(); ++id) {
+      if ((advised_ports_ & config::port_bit(id)) != 0) continue;
+      const std::string advice = lcore.parse->survey().advice(id);
+      if (advice.empty()) continue;
+      advised_ports_ |= config::port_bit(id);
+      log::warning("{}: {}", describe(config_.ports[id]), advice);
+    }
   }
 }
 

@@ -57,6 +57,7 @@ class Pipeline {
   void read_rules(Snapshot& snapshot) const;
   void read_drops(Snapshot& snapshot) const;
   void log_losses();
+  void log_advice();
 
   const config::Config& config_;
   const Plan& plan_;
@@ -74,6 +75,7 @@ class Pipeline {
   std::size_t inputs_ended_ = 0;
   std::size_t finished_ = 0;
   Snapshot::Drops logged_drops_{};
+  config::PortSet advised_ports_ = 0;
   std::atomic<bool> running_{false};
   std::atomic<bool> stopped_{false};
   std::atomic<bool> last_reload_failed_{false};

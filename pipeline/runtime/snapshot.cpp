@@ -3,6 +3,21 @@
 #include "pipeline/runtime/pipeline.hpp"
 
 namespace ringpipe {
+namespace {
+
+void read_parse_stage(const ParseStage& stage, Snapshot& snapshot) {
+  for (std::size_t kind = 0; kind < snapshot.parsed.size(); ++kind)
+    snapshot.parsed[kind] += stage.parsed(kind);
+  for (std::size_t wrapper = 0; wrapper < wrapper_count; ++wrapper)
+    snapshot.wrapped[wrapper] += stage.survey().wrapped(wrapper);
+  stage.survey().each_opaque(
+      [&](const std::string& label, std::uint64_t count) { snapshot.opaque[label] += count; });
+  for (std::size_t result = 0;
+       stage.reassembler() != nullptr && result < snapshot.reassembly.size(); ++result)
+    snapshot.reassembly[result] += stage.reassembler()->count(result);
+}
+
+}  // namespace
 
 // Downstream first: a packet that is seen to have left was counted as received before, so the
 // difference is never negative.
@@ -79,8 +94,7 @@ void Pipeline::read_stages(Snapshot& snapshot) const {
     const Lcore& lcore = lcores_[i];
     for (const Stage* const stage : lcore.stages())
       snapshot.copied += stage != nullptr ? stage->ledger().copied() : 0;
-    for (std::size_t kind = 0; lcore.parse && kind < snapshot.parsed.size(); ++kind)
-      snapshot.parsed[kind] += lcore.parse->parsed(kind);
+    if (lcore.parse) read_parse_stage(*lcore.parse, snapshot);
     for (std::size_t bucket = 0; lcore.tx && bucket < snapshot.latency_counts.size(); ++bucket) {
       snapshot.latency_counts[bucket] += lcore.tx->latency().counts[bucket].get();
     }

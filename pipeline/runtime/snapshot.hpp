@@ -2,12 +2,13 @@
 #pragma once
 
 #include <array>
+#include <map>
 #include <string>
 #include <vector>
 
 #include "stages/base/drop_reason.hpp"
 #include "stages/base/latency.hpp"
-#include "stages/packet/headers.hpp"
+#include "stages/packet/reassembler.hpp"
 
 namespace ringpipe {
 
@@ -44,6 +45,9 @@ struct Snapshot {
   std::uint64_t received = 0, copied = 0, sent = 0, in_flight = 0;
   std::array<Drops, stage_names.size()> dropped{};
   std::array<std::uint64_t, content_names.size()> parsed{};
+  std::array<std::uint64_t, wrapper_count> wrapped{};
+  std::map<std::string, std::uint64_t> opaque;  // by the ethertype at which the parser stopped
+  std::array<std::uint64_t, Reassembler::result_names.size()> reassembly{};
   std::uint64_t buffers_in_use = 0, buffers_capacity = 0;
   std::uint64_t control_messages = 0, reloads_succeeded = 0, reloads_failed = 0;
   bool last_reload_failed = false;

@@ -1,8 +1,43 @@
-// `decap`: keeps the innermost frame. A bare IP packet gets the addresses of the frame around it.
+// `decap`: keeps the innermost frame, without switch headers and trailers. A bare IP packet gets
+// the addresses of the frame around it.
 #include "stages/actions/action.hpp"
 
 namespace ringpipe {
 namespace {
+
+// What takes the place of a packet's bytes up to `end`.
+class Front {
+ public:
+  Front(const Packet* packet, const InnerFrame& frame) : end(frame.begin), packet_(packet) {
+    if (frame.type != ethertype::bridged_ethernet) {
+      add(frame.dst_mac, sizeof(wire::Mac));
+      add(frame.src_mac, sizeof(wire::Mac));
+      wire::at<wire::U16>(room_, size_) = frame.type;
+      size_ += sizeof(wire::U16);
+      return;
+    }
+    for (const InnerFrame::Span tags : std::span{frame.switch_tags}.first(frame.switch_tag_count)) {
+      if (size_ + tags.begin - end > room_.size()) break;
+      add(end, tags.begin - end);
+      end = tags.end;
+    }
+  }
+
+  [[nodiscard]] Bytes bytes() const { return {room_.data(), size_}; }
+
+  std::size_t end;
+
+ private:
+  void add(std::size_t offset, std::size_t count) {
+    std::uint8_t* const to = room_.data() + size_;
+    std::memmove(to, rte_pktmbuf_read(packet_, offset, count, to), count);
+    size_ += count;
+  }
+
+  const Packet* packet_;
+  std::array<std::uint8_t, 64> room_{};
+  std::size_t size_ = 0;
+};
 
 class Decap final : public Action {
  public:
@@ -10,21 +45,13 @@ class Decap final : public Action {
 
   void apply(std::span<ActionPacket> batch, PacketEditor& editor) const override {
     for (ActionPacket& item : batch) {
-      const Headers& headers = *item.headers;
-      if (headers.frame == 0) continue;
-      std::array<std::uint8_t, ethernet_header_size> ethernet{};
-      Bytes front;
-      if (headers.frame_type != ethertype::bridged_ethernet) {
-        const void* const stations =
-            rte_pktmbuf_read(item.packet, headers.frame_link, ethertype_offset, ethernet.data());
-        std::memmove(ethernet.data(), stations, ethertype_offset);
-        store_be16(&ethernet[ethertype_offset], headers.frame_type);
-        front = ethernet;
-      }
+      if (!item.headers->is_wrapped) continue;
+      const InnerFrame& frame = item.headers->frame;
+      const Front front{item.packet, frame};
       // The outer frame's padding and trailer go too.
-      const std::size_t end = std::min(headers.frame_end, item.packet->pkt_len);
-      if (!editor.edit(item, front, headers.frame, end)) continue;
-      set_wire_length(item.packet, front.size() + headers.frame_end - headers.frame);
+      const std::size_t end = std::min(frame.end, item.packet->pkt_len);
+      if (!editor.edit(item, front.bytes(), front.end, end)) continue;
+      set_wire_length(item.packet, front.bytes().size() + frame.end + frame.missing - front.end);
     }
   }
 };

@@ -8,7 +8,9 @@
 namespace ringpipe {
 namespace {
 
-using Mac = std::array<std::uint8_t, 6>;
+using wire::Mac;
+
+constexpr std::size_t udp_and_vxlan = sizeof(wire::Udp) + sizeof(wire::Vxlan);
 
 struct Settings {
   struct Destination {
@@ -22,7 +24,7 @@ struct Settings {
   std::vector<Destination> destinations;
   Mac src_mac{2, 0, 0, 0, 0, 1};
   Mac dst_mac{0xff, 0xff, 0xff, 0xff, 0xff, 0xff};
-  std::uint16_t port = udp_port::vxlan;
+  std::uint16_t port = row_of(layer("vxlan")).udp_ports.front();
   std::uint8_t ttl = 64;
 };
 
@@ -31,7 +33,7 @@ class Vxlan final : public Action {
   Vxlan(const Settings& settings, const ActionContext& context)
       : Action({.reads_flow = true, .needs_finished_packets = true}),
         ipv6_(settings.src.family == Family::ipv6),
-        udp_(ethernet_header_size + (ipv6_ ? 40 : 20)),
+        udp_(ethernet_header_size + (ipv6_ ? sizeof(wire::Ipv6) : sizeof(wire::Ipv4))),
         keeps_wire_length_(context.only_to_files),
         balancer_(members(settings), settings.destinations.size() > 1) {
     for (const Settings::Destination& destination : settings.destinations) {
@@ -43,32 +45,34 @@ class Vxlan final : public Action {
     for (ActionPacket& item : batch) {
       // On a wire, lengths that promise more than a sliced packet holds would get it discarded.
       const std::size_t length =
-          16 + (keeps_wire_length_ ? wire_length(item.packet) : item.packet->pkt_len);
-      if (length + (ipv6_ ? 0 : 20) > 0xffff) {
+          udp_and_vxlan + (keeps_wire_length_ ? wire_length(item.packet) : item.packet->pkt_len);
+      if (length + (ipv6_ ? 0 : sizeof(wire::Ipv4)) > 0xffff) {
         editor.drop(item, DropReason{"too_big"});
         continue;
       }
       const std::uint64_t hash = hash_flow(item.original->conversation());
       Template front = templates_[templates_.size() == 1 ? 0 : balancer_.choose(hash)];
-      std::uint8_t* const ip = &front[ethernet_header_size];
-      store_be16(&front[udp_], 0xc000 | (hash & 0x3fff));  // lets routers and NICs spread flows
-      store_be16(&front[udp_ + 4], length);
+      auto& udp = wire::at<wire::Udp>(front, udp_);
+      udp.ports.src = 0xc000 | (hash & 0x3fff);  // lets routers and NICs spread flows
+      udp.length = length;
+      wire::set_ip_length(front, ethernet_header_size, udp_ - ethernet_header_size + length);
       if (ipv6_) {
-        store_be16(ip + 4, length);
-        Checksum sum;
-        sum.add({&front[udp_], 16}).add(editor.linearizer.view(item.packet));
-        sum.add_pseudo_header(ip, ip_protocol::udp, length).store_nonzero_at(&front[udp_ + 6]);
-      } else {
-        store_be16(ip + 2, 20 + length);
-        set_ipv4_checksum(ip);
+        Checksum{}
+            .add({&front[udp_], udp_and_vxlan})
+            .add(editor.linearizer.view(item.packet))
+            .add_pseudo_header(wire::addresses(front, ethernet_header_size), ip_protocol::udp,
+                               length)
+            .store_nonzero_at(&udp.checksum);
       }
-      if (!editor.edit(item, {front.data(), udp_ + 16}, 0, item.packet->pkt_len)) continue;
+      if (!editor.edit(item, {front.data(), udp_ + udp_and_vxlan}, 0, item.packet->pkt_len))
+        continue;
       set_wire_length(item.packet, udp_ + length);
     }
   }
 
  private:
-  using Template = std::array<std::uint8_t, ethernet_header_size + 40 + 16>;
+  using Template =
+      std::array<std::uint8_t, ethernet_header_size + sizeof(wire::Ipv6) + udp_and_vxlan>;
 
   static std::vector<Balancer::Member> members(const Settings& settings) {
     std::vector<Balancer::Member> list;
@@ -82,20 +86,32 @@ class Vxlan final : public Action {
   [[nodiscard]] Template make_template(const Settings& settings,
                                        const Settings::Destination& destination) const {
     Template front{};
-    store(front.data(), destination.mac.value_or(settings.dst_mac));
-    store(&front[6], settings.src_mac);
-    store_be16(&front[ethertype_offset], ipv6_ ? ethertype::ipv6 : ethertype::ipv4);
-    std::uint8_t* const ip = &front[ethernet_header_size];
-    const std::size_t address_size = ipv6_ ? 16 : 4;
-    std::copy_n(settings.src.address.begin(), address_size, &front[udp_ - 2 * address_size]);
-    std::copy_n(destination.address.address.begin(), address_size, &front[udp_ - address_size]);
-    ip[0] = ipv6_ ? 0x60 : 0x45;
-    ip[ipv6_ ? 6 : 9] = ip_protocol::udp;
-    ip[ipv6_ ? 7 : 8] = settings.ttl;
-    if (!ipv6_) ip[6] = 0x40;  // do not fragment, since the id is constant
-    store_be16(&front[udp_ + 2], settings.port);
-    front[udp_ + 8] = 0x08;
-    store_be32(&front[udp_ + 12], settings.vni << 8);
+    auto& frame = wire::at<wire::Ethernet>(front, 0);
+    frame.dst = destination.mac.value_or(settings.dst_mac);
+    frame.src = settings.src_mac;
+    frame.type = ipv6_ ? ethertype::ipv6 : ethertype::ipv4;
+    if (ipv6_) {
+      wire::at<wire::Ipv6>(front, sizeof frame) = {6 << 4,
+                                                   0,
+                                                   {},
+                                                   {},
+                                                   ip_protocol::udp,
+                                                   settings.ttl,
+                                                   settings.src.address,
+                                                   destination.address.address};
+    } else {
+      auto& ip = wire::at<wire::Ipv4>(front, sizeof frame);
+      ip.version_and_size = wire::Ipv4::without_options;
+      ip.placement = wire::Ipv4::dont_fragment;  // since the id is constant
+      ip.ttl = settings.ttl;
+      ip.protocol = ip_protocol::udp;
+      ip.src = load<decltype(ip.src)>(&settings.src.address);
+      ip.dst = load<decltype(ip.dst)>(&destination.address.address);
+    }
+    wire::at<wire::Udp>(front, udp_).ports.dst = settings.port;
+    auto& vxlan = wire::at<wire::Vxlan>(front, udp_ + sizeof(wire::Udp));
+    vxlan.flags = wire::Vxlan::has_vni;
+    vxlan.vni = settings.vni;
     return front;
   }
 

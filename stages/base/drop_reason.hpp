@@ -22,6 +22,8 @@ inline constexpr auto drop_reasons = std::to_array<DropReasonRow>({
     {"duplicate"},
     {"sampled_out"},
     {"rate_limit"},
+    {"reassembled"},
+    {"link_type"},
     {"too_big", "they are longer than an output's MTU; raise it, or slice them"},
     {"link_down", "the link of their output is down"},
     {"tx_error", "an output refused them"},

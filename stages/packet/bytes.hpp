@@ -59,17 +59,19 @@ class Checksum {
     return *this;
   }
 
-  // `ip` is an IPv4 or IPv6 header.
-  Checksum& add_pseudo_header(const std::uint8_t* ip, std::uint8_t protocol, std::size_t length) {
-    add(ip[0] >> 4 == 4 ? Bytes{ip + 12, 8} : Bytes{ip + 8, 32});
+  // `addresses` are the source and the destination, of either IP version.
+  Checksum& add_pseudo_header(Bytes addresses, std::uint8_t protocol, std::size_t length) {
+    add(addresses);
     sum_ += __builtin_bswap32(static_cast<std::uint32_t>(length));
     sum_ += protocol << 8;
     return *this;
   }
 
-  void store_at(std::uint8_t* field) const { store(field, result()); }
+  // Whether what was added includes its own, right, checksum.
+  [[nodiscard]] bool is_right() const { return result() == 0; }
+  void store_at(void* field) const { store(field, result()); }
   // In UDP, zero means that there is no checksum.
-  void store_nonzero_at(std::uint8_t* field) const {
+  void store_nonzero_at(void* field) const {
     store<std::uint16_t>(field, result() == 0 ? 0xffff : result());
   }
 
@@ -82,10 +84,5 @@ class Checksum {
 
   std::uint64_t sum_ = 0;
 };
-
-inline void set_ipv4_checksum(std::uint8_t* ip) {
-  store_be16(ip + 10, 0);
-  Checksum{}.add({ip, std::size_t{ip[0] & 15U} * 4}).store_at(ip + 10);
-}
 
 }  // namespace ringpipe

@@ -62,6 +62,10 @@ bool FragmentTable::inherit_first(Headers& headers, Time now) {
       if (headers.vni_count < headers.vnis.size())
         headers.vnis[headers.vni_count++] = first.vnis[i];
     }
+    for (std::size_t i = known.first.inner_vlans_outside; i < first.inner_vlan_count; ++i) {
+      if (headers.inner_vlan_count < headers.inner_vlans.size())
+        headers.inner_vlans[headers.inner_vlan_count++] = first.inner_vlans[i];
+    }
     return true;
   }
   return false;

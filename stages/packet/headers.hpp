@@ -6,6 +6,7 @@
 
 #include "config/model.hpp"
 #include "stages/packet/bytes.hpp"
+#include "stages/packet/layer_table.hpp"
 
 namespace ringpipe {
 
@@ -62,47 +63,71 @@ struct Fragment {
   bool outermost = false;
   config::TunnelSet tunnels_inside = 0;
   std::uint8_t vnis_outside = 0;
+  std::uint8_t inner_vlans_outside = 0;
 };
 
 // The part of Headers that is set for every packet, with one or two stores.
 struct HeaderSummary {
   std::uint32_t network_end = 0;  // where the outer IP packet says it ends; 0 without IP
+  config::TunnelSet tunnels = 0;  // and switch tags: a bit for each wrapper of the layer table
   std::uint16_t network = 0;      // where the link headers end
   std::uint16_t ethertype = 0;    // of what starts there
-  std::uint16_t frame = 0;        // where the innermost tunnel's payload starts; 0 if none
+  bool is_wrapped = false;        // `decap` has something to remove
   Content content = Content::non_ip;
   Malformation error = Malformation::none;
-  config::TunnelSet tunnels = 0;
   std::uint8_t vlan_count = 0;
+  std::uint8_t inner_vlan_count = 0;
   std::uint8_t vni_count = 0;
   std::uint8_t fragment_count = 0;
   bool has_inner = false;
   bool has_affinity = false;
-  bool has_icmp = false;  // of the innermost packet, as are the next two
-  std::uint8_t icmp_type = 0;
-  std::uint8_t icmp_code = 0;
-  bool ran_out = false;  // a header went on past the bytes at hand
-  std::uint16_t spare = 0;
+  bool has_icmp = false;  // in the innermost packet
+  bool ran_out = false;   // a header went on past the bytes at hand
+  std::uint8_t spare = 0;
 
   bool operator==(const HeaderSummary&) const = default;
+};
+
+// What `decap` keeps: the innermost frame or packet. All are offsets in the packet as it came.
+struct InnerFrame {
+  struct Span {
+    std::uint16_t begin, end;
+  };
+
+  std::uint16_t begin = 0;
+  std::uint16_t type = 0;                  // an ethertype; bridged_ethernet for a whole frame
+  std::uint16_t dst_mac = 0, src_mac = 0;  // for a packet that is no frame
+  std::uint32_t end = 0;
+  std::uint32_t missing = 0;  // bytes that a mirror has cut off
+  std::uint8_t switch_tag_count = 0;
+  std::array<Span, 4> switch_tags{};  // runs of them, between its VLAN tags
 };
 
 struct alignas(64) Headers : HeaderSummary {
   Flow outer;
 
-  // The rest is valid only where the outline says so.
+  // The rest is valid only where the summary says so.
   Flow tunnelled;
   Flow affinity;  // the flow that an ICMP error quotes, or a tunnelled frame's MAC addresses
-  std::array<std::uint16_t, max_recorded_vlans> vlans{};  // outside the outer IP header
+  std::array<std::uint16_t, max_recorded_vlans> vlans{};        // outside the outer IP header
+  std::array<std::uint16_t, max_recorded_vlans> inner_vlans{};  // inside a tunnel, or ERSPAN's
   std::array<std::uint32_t, max_tunnel_depth> vnis{};
   std::array<Fragment, 2> fragments{};  // the outermost and the innermost
-  std::uint32_t frame_end = 0;
-  std::uint16_t frame_type = 0;  // an ethertype; bridged_ethernet for a whole frame
-  std::uint16_t frame_link = 0;  // the last Ethernet header before the frame
+  InnerFrame frame;
+  std::uint8_t icmp_type = 0, icmp_code = 0;
+
+  // These are set by parse_deep alone.
+  std::optional<std::uint16_t> opaque_type;  // where the walk stopped short of IP; 0 is 802.3 LLC
+  std::uint32_t content_end = 0;             // without IP: where padding or a trailer starts
+  bool content_end_is_known = false;         // otherwise that is the end of the frame
 
   [[nodiscard]] const Flow& inner() const { return has_inner ? tunnelled : outer; }
   // What balancing and sampling keep together.
   [[nodiscard]] const Flow& conversation() const { return has_affinity ? affinity : inner(); }
+  // As `match.tunnel` sees them.
+  [[nodiscard]] config::TunnelSet wrappers() const {
+    return tunnels | ((tunnels & every_tunnel) == 0 ? config::no_tunnel : 0);
+  }
 };
 
 }  // namespace ringpipe

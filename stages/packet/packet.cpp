@@ -82,7 +82,7 @@ void copy_bytes(const Packet* packet, std::size_t length, std::uint8_t* destinat
 void inherit(Packet* made, Packet* original) {
   meta(made) = meta(original);
   stamp(made, original->port, time_of(original));
-  made->ol_flags = original->ol_flags & (is_truncated | has_offload | is_timed);
+  made->ol_flags = original->ol_flags & own_flags;
 }
 
 Packet* rewritten_copy(Packet* packet, Bytes front, std::size_t from, std::size_t to) {
@@ -115,13 +115,22 @@ bool rewrite(Packet*& packet, Bytes front, std::size_t from, std::size_t to) {
     free_packet(packet);
     packet = made;
   }
+  packet->ol_flags &= ~is_cooked;
   return true;
 }
 
 MutableBytes Linearizer::copy(const Packet* packet) {
-  const std::size_t length = std::min<std::size_t>(packet->pkt_len, buffer_.size());
+  const std::size_t length = std::min<std::size_t>(packet->pkt_len, max_frame_size);
   copy_bytes(packet, length, buffer_.data());
   return {buffer_.data(), length};
+}
+
+Bytes Linearizer::view_as_cooked(Packet* packet) {
+  const CookedHeader& header = meta(packet).cooked;
+  const std::size_t longer = header.size - ethernet_header_size;
+  copy_bytes(packet, packet->pkt_len, &buffer_[longer]);
+  std::copy_n(header.bytes.begin(), header.size, buffer_.begin());
+  return {buffer_.data(), longer + packet->pkt_len};
 }
 
 void Linearizer::parse_rest(Packet* packet, Headers& headers) {

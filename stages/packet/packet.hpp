@@ -29,15 +29,37 @@ struct Offload {
   std::uint8_t gso_type;   // as in the virtio header
 };
 
+// The Linux cooked header, of either version, that an Ethernet header has taken the place of.
+struct CookedHeader {
+  std::uint8_t size = 0;
+  std::array<std::uint8_t, 20> bytes{};
+};
+
+// What a pcapng file says of a packet. The numbers refer to the run's pcap::Annotations.
+struct Annotation {
+  std::uint32_t interface = 0;  // 0 if it has no name
+  std::uint32_t flags = 0;      // as in the file: direction and more
+  std::uint32_t comments = 0;   // 0 if it has none
+
+  bool operator==(const Annotation&) const = default;
+};
+
 // What few packets need. A bit of ol_flags says which parts hold, so most never touch this line.
 struct Meta {
   std::uint32_t cut;  // bytes on the wire that are not here
   Offload offload;
   std::uint64_t received_at;  // in CPU cycles
+  Annotation annotation;
+  CookedHeader cooked;
 };
 inline constexpr std::uint64_t is_truncated = RTE_MBUF_F_LAST_FREE;
 inline constexpr std::uint64_t has_offload = RTE_MBUF_F_LAST_FREE >> 1;
 inline constexpr std::uint64_t is_timed = RTE_MBUF_F_LAST_FREE >> 2;
+
+inline constexpr std::uint64_t is_cooked = RTE_MBUF_F_LAST_FREE >> 3;
+inline constexpr std::uint64_t is_annotated = RTE_MBUF_F_LAST_FREE >> 4;
+inline constexpr std::uint64_t own_flags =
+    is_truncated | has_offload | is_timed | is_cooked | is_annotated;
 
 inline Meta& meta(Packet* packet) { return *static_cast<Meta*>(rte_mbuf_to_priv(packet)); }
 inline std::uint8_t* data(const Packet* packet) { return rte_pktmbuf_mtod(packet, std::uint8_t*); }
@@ -102,6 +124,8 @@ class Linearizer {
     return packet->nb_segs == 1 ? first_segment(packet) : Bytes{copy(packet)};
   }
   MutableBytes copy(const Packet* packet);
+  // Of a packet that is_cooked: with that header instead of Ethernet's.
+  Bytes view_as_cooked(Packet* packet);
 
   [[gnu::always_inline]] void parse(Packet* packet, Headers& headers) {
     if (!parse_plain(first_segment(packet), headers)) parse_rest(packet, headers);
@@ -111,7 +135,8 @@ class Linearizer {
   void parse_rest(Packet* packet, Headers& headers);
 
  private:
-  std::vector<std::uint8_t> buffer_ = std::vector<std::uint8_t>(max_frame_size);
+  std::vector<std::uint8_t> buffer_ =
+      std::vector<std::uint8_t>(max_frame_size + sizeof(CookedHeader));
 };
 
 // Packets on their way through a parse stage, with their headers.

@@ -1,61 +1,59 @@
 #include "stages/packet/parser.hpp"
 
-#include "stages/packet/layers/ethernet.hpp"
+#include <utility>
+
+#include "stages/packet/layers/gre.hpp"
 #include "stages/packet/layers/network.hpp"
+#include "stages/packet/layers/remote_mirrors.hpp"
 #include "stages/packet/layers/transport.hpp"
-#include "stages/packet/layers/tunnels.hpp"
 
 namespace ringpipe {
 namespace {
 
 using layers::Cursor;
 
-Layer step(Layer layer, Cursor& cursor) {
-  switch (layer) {
-    case Layer::eth: return layers::eth(cursor);
-    case Layer::vlan: return layers::vlan(cursor);
-    case Layer::llc: return layers::llc(cursor);
-    case Layer::mpls: return layers::mpls(cursor);
-    case Layer::pppoe: return layers::pppoe(cursor);
-    case Layer::ppp: return layers::ppp(cursor);
-    case Layer::arp: return layers::arp(cursor);
-    case Layer::ipv4: return layers::ipv4(cursor);
-    case Layer::ipv6: return layers::ipv6(cursor);
-    case Layer::tcp: return layers::tcp(cursor);
-    case Layer::udp: return layers::udp(cursor);
-    case Layer::sctp: return layers::sctp(cursor);
-    case Layer::icmp: return layers::icmp(cursor, false);
-    case Layer::icmpv6: return layers::icmp(cursor, true);
-    case Layer::gre: return layers::gre(cursor);
-    case Layer::erspan: return layers::erspan(cursor);
-    case Layer::vxlan: return layers::vxlan(cursor);
-    case Layer::geneve: return layers::geneve(cursor);
-    case Layer::gtp: return layers::gtp(cursor);
-    case Layer::done: break;
-  }
-  return Layer::done;
+// A switch over every row of the layer table.
+template <std::size_t... Rows>
+Layer step(Layer layer, Cursor& cursor, std::index_sequence<Rows...> /*rows*/) {
+  Layer next = Layer::done;
+  static_cast<void>(
+      ((layer == Layer{Rows} && (next = layers::read<Layer{Rows}>(cursor), true)) || ...));
+  return next;
 }
 
-void walk(Layer layer, Cursor& cursor, Trace* trace) {
-  static_cast<HeaderSummary&>(cursor.headers) = {};
-  cursor.headers.outer = {};
-  while (layer != Layer::done) {
-    if (trace != nullptr) trace->add(layer, cursor.at);
-    layer = step(layer, cursor);
-  }
-  if (cursor.ip_since_ethernet || cursor.bytes.size() < ethernet_header_size) return;
+// The one copy of the walk: the callers of this that are seldom needed do not inline it.
+[[gnu::flatten, gnu::noinline]] void walk(Layer next, Cursor& shared) {
+  Cursor cursor = shared;  // a local one stays in registers
   Headers& headers = cursor.headers;
+  static_cast<HeaderSummary&>(headers) = {};
+  headers.outer = {};
+  headers.content_end_is_known = false;
+  while (next != Layer::done) {
+    if (cursor.trace != nullptr) cursor.trace->add(next, cursor.at);
+    next = step(next, cursor, std::make_index_sequence<layer_table.size()>{});
+  }
+  headers.opaque_type = cursor.opaque_type;
+  shared.in_ip = cursor.in_ip;
+  shared.ip_since_ethernet = cursor.ip_since_ethernet;
+  shared.quotation = cursor.quotation;
+  shared.end = cursor.end;
+  if (cursor.ip_since_ethernet) return;
+
+  // The innermost frame has no IP.
+  if (!headers.content_end_is_known) headers.content_end = static_cast<std::uint32_t>(cursor.end);
+  if (headers.content_end_is_known) layers::drop_fcs_after(cursor, headers.content_end);
+  if (cursor.bytes.size() < ethernet_header_size) return;
   headers.has_affinity = cursor.in_ip;
   Flow& stations = cursor.in_ip ? headers.affinity : headers.outer;
   stations = {};
-  std::copy_n(&cursor.bytes[cursor.ethernet], 6, stations.dst.begin());
-  std::copy_n(&cursor.bytes[cursor.ethernet + 6], 6, stations.src.begin());
+  std::copy_n(&cursor.bytes[cursor.dst_mac], sizeof(wire::Mac), stations.dst.begin());
+  std::copy_n(&cursor.bytes[cursor.src_mac], sizeof(wire::Mac), stations.src.begin());
 }
 
 [[gnu::noinline]] void follow_quotation(const Cursor& error) {
   Headers quoted;
   Cursor cursor{error.bytes, error.end, quoted, error.quotation, true};
-  walk(error.flow().proto == ip_protocol::icmp ? Layer::ipv4 : Layer::ipv6, cursor, nullptr);
+  walk(error.flow().proto == ip_protocol::icmp ? layer("ipv4") : layer("ipv6"), cursor);
   error.headers.ran_out = error.headers.ran_out || quoted.ran_out;
   if (!cursor.in_ip) return;
   error.headers.affinity = quoted.conversation();
@@ -75,16 +73,31 @@ Content content_of(const Cursor& cursor) {
   }
 }
 
+Bytes within_offsets(Bytes bytes) {
+  constexpr std::size_t largest_offset = 0xffff;
+  return bytes.first(std::min(bytes.size(), largest_offset));
+}
+
 }  // namespace
 
-[[gnu::flatten]] void parse_deep(Bytes bytes, std::size_t wire_length, Headers& headers,
-                                 Trace* trace) {
-  constexpr std::size_t largest_offset = 0xffff;
-  Cursor cursor{bytes.first(std::min(bytes.size(), largest_offset)),
-                std::max(wire_length, bytes.size()), headers};
-  walk(Layer::eth, cursor, trace);
-  if (cursor.quotation != 0) follow_quotation(Cursor{cursor});
+void parse_deep(Bytes bytes, std::size_t wire_length, Headers& headers, Trace* trace) {
+  Cursor cursor{within_offsets(bytes), std::max(wire_length, bytes.size()), headers};
+  cursor.trace = trace;
+  walk(layer("eth"), cursor);
+  if (cursor.quotation != 0) follow_quotation(cursor);
   headers.content = content_of(cursor);
+}
+
+Layer tunnel_in_udp_payload(Bytes payload, std::size_t length) {
+  for (std::size_t row = 0; row < wrapper_count; ++row) {
+    if (layer_table[row].udp_ports.front() == 0) continue;
+    Headers headers;
+    Cursor cursor{within_offsets(payload), std::max(length, payload.size()), headers};
+    cursor.guessing = true;
+    walk(static_cast<Layer>(row), cursor);
+    if (cursor.in_ip && headers.error == Malformation::none) return static_cast<Layer>(row);
+  }
+  return Layer::done;
 }
 
 }  // namespace ringpipe

@@ -4,11 +4,17 @@
 #include "stages/packet/headers.hpp"
 #include "stages/packet/protocols.hpp"
 #include "stages/packet/trace.hpp"
+#include "stages/packet/tunnel_ports.hpp"
+#include "stages/packet/wire.hpp"
 
 namespace ringpipe {
 
 // Any frame. `bytes` are the first of `wire_length`.
 void parse_deep(Bytes bytes, std::size_t wire_length, Headers& headers, Trace* trace = nullptr);
+
+// The tunnel with IP inside that a UDP payload of `length` starts, whatever its port, or
+// Layer::done.
+Layer tunnel_in_udp_payload(Bytes payload, std::size_t length);
 
 namespace plain {
 
@@ -16,31 +22,42 @@ namespace plain {
 template <Family TheFamily>
 [[gnu::always_inline]] inline bool parse_ip(Bytes bytes, std::size_t ip, Headers& headers) {
   constexpr bool ipv4 = TheFamily == Family::ipv4;
-  constexpr std::size_t header_size = ipv4 ? 20 : 40;
-  const std::uint8_t* const header = bytes.data() + ip;
-  const bool simple =
-      ipv4 ? header[0] == 0x45 && (load_be16(header + 6) & 0x3fff) == 0 : header[0] >> 4 == 6;
-  const std::size_t length = ipv4 ? load_be16(header + 2) : header_size + load_be16(header + 4);
-  if (!simple || ip + length > bytes.size() || length < header_size + 8) [[unlikely]] {
+  using Ip = std::conditional_t<ipv4, wire::Ipv4, wire::Ipv6>;
+  // The lengths below bound every read, so these views need no check of their own.
+  const auto& header = *reinterpret_cast<const Ip*>(bytes.data() + ip);
+  bool simple = false;
+  std::size_t length = 0;
+  std::uint32_t protocol = 0;
+  if constexpr (ipv4) {
+    simple = header.version_and_size == Ip::without_options && !header.is_fragment();
+    length = header.length;
+    protocol = header.protocol;
+  } else {
+    simple = header.version() == 6;
+    length = sizeof header + header.payload_length;
+    protocol = header.next_header;
+  }
+  if (!simple || ip + length > bytes.size() || length < sizeof header + sizeof(wire::Udp))
+      [[unlikely]] {
     return false;
   }
 
-  const std::uint8_t* const transport = header + header_size;
-  const std::size_t payload = length - header_size;
-  const std::uint32_t protocol = header[ipv4 ? 9 : 6];
+  const std::size_t payload = length - sizeof header;
+  const auto& udp = *reinterpret_cast<const wire::Udp*>(&header + 1);
+  const auto* const segment = reinterpret_cast<const wire::Tcp*>(&header + 1);
   const bool tcp = protocol == ip_protocol::tcp;
-  if (tcp ? payload < 20 || transport[12] < 0x50 || std::size_t{transport[12]} / 16 * 4 > payload
-          : protocol != ip_protocol::udp || load_be16(transport + 4) != payload ||
-                udp_port::may_be_tunnel(load_be16(transport), load_be16(transport + 2)))
-      [[unlikely]] {
+  if (tcp ? payload < sizeof *segment || segment->size() < sizeof *segment ||
+                segment->size() > payload
+          : protocol != ip_protocol::udp || udp.length != payload ||
+                tunnel_ports.may_be_tunnel(udp.ports.src, udp.ports.dst)) [[unlikely]] {
     return false;
   }
 
   // Whole words, since the compiler would store these fields a byte at a time.
   using Words [[gnu::vector_size(16)]] = std::uint32_t;
-  const Words src = ipv4 ? Words{load<std::uint32_t>(header + 12)} : load<Words>(header + 8);
-  const Words dst = ipv4 ? Words{load<std::uint32_t>(header + 16)} : load<Words>(header + 24);
-  const std::uint64_t ports = load<std::uint32_t>(transport);
+  const Words src = ipv4 ? Words{load<std::uint32_t>(&header.src)} : load<Words>(&header.src);
+  const Words dst = ipv4 ? Words{load<std::uint32_t>(&header.dst)} : load<Words>(&header.dst);
+  const std::uint64_t ports = load<std::uint32_t>(&udp.ports);
   const std::uint64_t traits = protocol | static_cast<unsigned>(TheFamily) << 8 | 1 << 16;
   static_assert(offsetof(Flow, has_ports) == offsetof(Flow, src_port) + 6);
   store(&headers.outer.src, src);
@@ -63,13 +80,14 @@ template <Family TheFamily>
   constexpr std::size_t least_packet = 20 + 8;
   std::size_t ip = ethernet_header_size;
   if (bytes.size() < ip + least_packet) return false;
-  std::uint16_t type = load_be16(&bytes[ip - 2]);
+  std::uint16_t type = wire::view<wire::Ethernet>(bytes, 0)->type;
   if (type == ethertype::ipv4) return plain::parse_ip<Family::ipv4>(bytes, ip, headers);
 
   std::uint8_t tags = 0;
   for (; tags < 2 && ethertype::is_tag(type); ip += vlan_tag_size) {
-    headers.vlans[tags++] = load_be16(&bytes[ip]) & 0xfff;
-    type = load_be16(&bytes[ip + 2]);
+    const auto& tag = *reinterpret_cast<const wire::VlanTag*>(&bytes[ip]);
+    headers.vlans[tags++] = tag.id();
+    type = tag.type;
   }
   const bool parsed =
       bytes.size() >= ip + least_packet &&

@@ -7,7 +7,7 @@
 namespace ringpipe {
 namespace {
 
-constexpr std::size_t sctp_checksum = 8;
+constexpr std::size_t sctp_checksum_offset = 8;
 
 Trace trace_of(Bytes frame) {
   Headers headers;
@@ -16,18 +16,26 @@ Trace trace_of(Bytes frame) {
   return trace;
 }
 
+struct JumboOption {
+  std::uint8_t next_header;
+  wire::U24 units_kind_and_size;
+  wire::U32 length;
+};
+
 // Linux marks an IPv6 super-frame over 64 KB with a jumbo option, which its packets do not carry.
 MutableBytes without_jumbo_option(MutableBytes frame, const Trace& trace) {
-  constexpr std::uint32_t jumbo_option = 0x00c204;
+  constexpr std::uint32_t jumbo = 0x00c204;
   for (const Trace::Step& step : trace.steps()) {
-    std::uint8_t* const ip = frame.data() + step.offset;
-    if (step.layer != Layer::ipv6 || step.offset + 48 > frame.size() || load_be16(ip + 4) != 0 ||
-        ip[6] != ip_protocol::hop_by_hop || (load_be32(ip + 40) & 0xffffff) != jumbo_option) {
+    const std::size_t after_ip = step.offset + sizeof(wire::Ipv6);
+    const auto* const option = wire::view<JumboOption>(frame, after_ip);
+    if (step.layer != layer("ipv6") || option == nullptr) continue;
+    auto& ip = wire::at<wire::Ipv6>(frame, step.offset);
+    if (ip.payload_length != 0 || ip.next_header != ip_protocol::hop_by_hop ||
+        option->units_kind_and_size != jumbo)
       continue;
-    }
-    ip[6] = ip[40];
-    std::memmove(frame.data() + 8, frame.data(), step.offset + 40);
-    return frame.subspan(8);
+    ip.next_header = option->next_header;
+    std::memmove(frame.data() + sizeof *option, frame.data(), after_ip);
+    return frame.subspan(sizeof *option);
   }
   return frame;
 }
@@ -36,9 +44,9 @@ MutableBytes without_jumbo_option(MutableBytes frame, const Trace& trace) {
 std::size_t find_transport(Bytes frame, const Trace& trace, Layer protocol) {
   std::size_t found = 0;
   for (const Trace::Step& step : trace.steps()) {
-    if (step.layer != protocol || step.offset + 8 > frame.size()) continue;
-    if (protocol == Layer::tcp || step.offset + load_be16(&frame[step.offset + 4]) == frame.size())
-      found = step.offset;
+    const auto* const udp = wire::view<wire::Udp>(frame, step.offset);
+    if (step.layer != protocol || udp == nullptr) continue;
+    if (protocol == layer("tcp") || step.offset + udp->length == frame.size()) found = step.offset;
   }
   return found;
 }
@@ -46,15 +54,26 @@ std::size_t find_transport(Bytes frame, const Trace& trace, Layer protocol) {
 // Ends the trace with the transport header. In a tunnel that the parser does not know, such as
 // VXLAN on a port of its own, that takes finding the IP header in front of it.
 bool end_at_transport(Trace& trace, Bytes frame, Layer protocol, std::size_t transport) {
+  constexpr std::size_t longest_ipv4_header = 60;
   if (transport == 0 || transport >= frame.size()) return false;
   trace.cut_at(transport + 1);
   if (trace.steps().back().offset == transport) return trace.steps().back().layer == protocol;
-  for (std::size_t size = 20; size <= 60 && size < transport; size += 4) {
-    const Bytes ip = frame.subspan(transport - size);
-    const bool ipv4 = ip[0] == 0x40 + size / 4 && load_be16(&ip[2]) == ip.size();
-    if (!ipv4 && (size != 40 || ip[0] >> 4 != 6 || load_be16(&ip[4]) != ip.size() - size)) continue;
-    trace.cut_at(transport - size);
-    trace.add(ipv4 ? Layer::ipv4 : Layer::ipv6, transport - size);
+  for (std::size_t size = sizeof(wire::Ipv4); size <= longest_ipv4_header && size < transport;
+       size += 4) {
+    const std::size_t ip = transport - size;
+    const auto& four = *wire::view<wire::Ipv4>(frame, ip);
+    const auto* const six =
+        size == sizeof(wire::Ipv6) ? wire::view<wire::Ipv6>(frame, ip) : nullptr;
+    const bool ipv4 =
+        four.version() == 4 && four.size() == size && ip + four.length == frame.size();
+    if (!ipv4 &&
+        (six == nullptr || six->version() != 6 || transport + six->payload_length != frame.size()))
+      continue;
+    // The last header that was found must end before it.
+    if (ip < trace.steps().back().offset + sizeof(wire::Udp)) return false;
+    const Layer last = trace.steps().back().layer;
+    if (last != layer("udp") && last != layer("gre")) return false;
+    trace.add(ipv4 ? layer("ipv4") : layer("ipv6"), ip);
     trace.add(protocol, transport);
     return trace.steps().back().offset == transport;
   }
@@ -64,17 +83,17 @@ bool end_at_transport(Trace& trace, Bytes frame, Layer protocol, std::size_t tra
 }  // namespace
 
 void finish_checksum(MutableBytes frame, std::size_t start, std::size_t offset) {
-  if (start + offset + (offset == sctp_checksum ? 4 : 2) > frame.size()) return;
+  if (start + offset + (offset == sctp_checksum_offset ? 4 : 2) > frame.size()) return;
   const MutableBytes covered = frame.subspan(start);
-  if (offset == sctp_checksum) {
+  if (offset == sctp_checksum_offset) {
     store<std::uint32_t>(&covered[offset], 0);
     store<std::uint32_t>(&covered[offset], ~rte_hash_crc(covered.data(), covered.size(), ~0U));
     return;
   }
   // The field already holds the sum of the pseudo-header.
   const Checksum sum = Checksum{}.add(covered);
-  offset == udp_checksum_offset ? sum.store_nonzero_at(&covered[offset])
-                                : sum.store_at(&covered[offset]);
+  offset == offsetof(wire::Udp, checksum) ? sum.store_nonzero_at(&covered[offset])
+                                          : sum.store_at(&covered[offset]);
 }
 
 std::optional<Segmenter> Segmenter::of(MutableBytes frame, Layer protocol, std::size_t transport,
@@ -84,20 +103,32 @@ std::optional<Segmenter> Segmenter::of(MutableBytes frame, Layer protocol, std::
   made.frame_ = without_jumbo_option(frame, made.trace_);
   if (made.frame_.size() != frame.size()) {
     made.trace_ = trace_of(made.frame_);
-    transport -= std::min<std::size_t>(transport, 8);
+    transport -= std::min(transport, sizeof(JumboOption));
   }
   if (transport == 0) transport = find_transport(made.frame_, made.trace_, protocol);
   if (!end_at_transport(made.trace_, made.frame_, protocol, transport)) return std::nullopt;
   made.transport_step_ = made.trace_.steps().size() - 1;
-  made.header_size_ = transport + (protocol == Layer::tcp ? 20 : 8);
-  if (protocol == Layer::tcp && made.header_size_ <= made.frame_.size())
-    made.header_size_ = transport + std::max<std::size_t>(made.frame_[transport + 12] >> 4, 5) * 4;
+  made.header_size_ = transport + sizeof(wire::Udp);
+  if (protocol == layer("tcp")) {
+    const auto* const tcp = wire::view<wire::Tcp>(made.frame_, transport);
+    if (tcp == nullptr) return std::nullopt;
+    made.header_size_ = transport + std::max(tcp->size(), sizeof *tcp);
+  }
   if (made.header_size_ > made.headers_.size() || made.header_size_ >= made.frame_.size() ||
       made.header_size_ + payload_size > 0xffff) {
     return std::nullopt;
   }
   made.payload_size_ = payload_size;
-  made.count_ = (made.frame_.size() - made.header_size_ + payload_size - 1) / payload_size;
+  return made;
+}
+
+std::optional<Segmenter> Segmenter::to_fit(MutableBytes frame, std::size_t largest) {
+  Headers headers;
+  parse_deep(frame, frame.size(), headers);
+  if (headers.content != Content::tcp || headers.fragment_count != 0) return std::nullopt;
+  std::optional<Segmenter> made = of(frame.first(headers.network_end), layer("tcp"), 0, 1);
+  if (!made || made->header_size_ >= largest || largest > 0xffff) return std::nullopt;
+  made->payload_size_ = largest - made->header_size_;
   return made;
 }
 
@@ -117,48 +148,44 @@ Checksum Segmenter::sum_from(std::size_t offset, Bytes payload) const {
 
 void Segmenter::fix_transport(std::size_t step, Bytes payload) {
   const std::size_t offset = trace_.steps()[step].offset;
-  const std::uint8_t* const ip = &headers_[trace_.steps()[step - 1].offset];
-  std::uint8_t* const header = &headers_[offset];
+  const Bytes addresses = wire::addresses(headers_, trace_.steps()[step - 1].offset);
   const std::size_t length = header_size_ - offset + payload.size();
-  if (trace_.steps()[step].layer == Layer::tcp) {
-    constexpr std::uint8_t fin_and_push = 0x09;
-    constexpr std::uint8_t window_reduced = 0x80;
-    store_be32(header + 4, load_be32(header + 4) + index_ * payload_size_);
-    if (remaining() > 1) header[13] &= ~fin_and_push;
-    if (index_ > 0) header[13] &= ~window_reduced;
-    store_be16(header + tcp_checksum_offset, 0);
-    sum_from(offset, payload)
-        .add_pseudo_header(ip, ip_protocol::tcp, length)
-        .store_at(header + tcp_checksum_offset);
-    return;
+  if (trace_.steps()[step].layer == layer("tcp")) {
+    auto& tcp = wire::at<wire::Tcp>(headers_, offset);
+    tcp.sequence = tcp.sequence + index_ * payload_size_;
+    if (remaining() > 1) tcp.flags &= ~(wire::Tcp::fin | wire::Tcp::push);
+    if (index_ > 0) tcp.flags &= ~wire::Tcp::window_reduced;
+    tcp.checksum = 0;
+    return sum_from(offset, payload)
+        .add_pseudo_header(addresses, ip_protocol::tcp, length)
+        .store_at(&tcp.checksum);
   }
-  store_be16(header + 4, length);
-  if (step != transport_step_ && load_be16(header + udp_checksum_offset) == 0) return;
-  store_be16(header + udp_checksum_offset, 0);
+  auto& udp = wire::at<wire::Udp>(headers_, offset);
+  udp.length = length;
+  if (step != transport_step_ && udp.checksum == 0) return;
+  udp.checksum = 0;
   sum_from(offset, payload)
-      .add_pseudo_header(ip, ip_protocol::udp, length)
-      .store_nonzero_at(header + udp_checksum_offset);
+      .add_pseudo_header(addresses, ip_protocol::udp, length)
+      .store_nonzero_at(&udp.checksum);
 }
 
 void Segmenter::fix_layer(std::size_t step, Bytes payload) {
   const std::size_t offset = trace_.steps()[step].offset;
-  std::uint8_t* const header = &headers_[offset];
   const std::size_t length = header_size_ - offset + payload.size();
-  switch (trace_.steps()[step].layer) {
-    case Layer::tcp:
-    case Layer::udp: return fix_transport(step, payload);
-    case Layer::ipv4:
-      store_be16(header + 2, length);
-      store_be16(header + 4, load_be16(header + 4) + index_);
-      return set_ipv4_checksum(header);
-    case Layer::ipv6: return store_be16(header + 4, length - 40);
-    case Layer::pppoe: return store_be16(header + 4, length - 6);
-    case Layer::gtp: return store_be16(header + 2, length - 8);
-    case Layer::gre:
-      if ((header[0] & 0x80) == 0) return;
-      store_be16(header + 4, 0);
-      return sum_from(offset, payload).store_at(header + 4);
-    default: return;
+  const Layer it = trace_.steps()[step].layer;
+  if (it == layer("tcp") || it == layer("udp")) return fix_transport(step, payload);
+  if (it == layer("ipv4")) {
+    auto& ip = wire::at<wire::Ipv4>(headers_, offset);
+    ip.id = ip.id + index_;
+  }
+  if (it == layer("ipv4") || it == layer("ipv6"))
+    return wire::set_ip_length(headers_, offset, length);
+  if (it == layer("pppoe"))
+    wire::at<wire::Pppoe>(headers_, offset).length = length - sizeof(wire::Pppoe);
+  if (it == layer("gtp")) wire::at<wire::Gtp>(headers_, offset).length = length - sizeof(wire::Gtp);
+  if (it == layer("gre") && wire::at<wire::Gre>(headers_, offset).has(wire::Gre::checksum)) {
+    auto& checksum = wire::at<wire::U16>(headers_, offset + sizeof(wire::Gre)) = 0;
+    sum_from(offset, payload).store_at(&checksum);
   }
 }
 

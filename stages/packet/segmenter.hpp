@@ -23,7 +23,13 @@ class Segmenter {
   static std::optional<Segmenter> of(MutableBytes frame, Layer protocol, std::size_t transport,
                                      std::size_t payload_size);
 
-  [[nodiscard]] std::size_t remaining() const { return count_ - index_; }
+  // For TCP segments that a capturing host had merged: packets of at most `largest` bytes. None for
+  // anything else.
+  static std::optional<Segmenter> to_fit(MutableBytes frame, std::size_t largest);
+
+  [[nodiscard]] std::size_t remaining() const {
+    return (frame_.size() - header_size_ + payload_size_ - 1) / payload_size_ - index_;
+  }
   // Valid until the next call.
   Segment next();
 
@@ -37,7 +43,6 @@ class Segmenter {
   std::size_t transport_step_ = 0;
   std::size_t header_size_ = 0;
   std::size_t payload_size_ = 0;
-  std::size_t count_ = 0;
   std::size_t index_ = 0;
   std::array<std::uint8_t, 1024> headers_{};
 };

@@ -4,35 +4,9 @@
 #include <array>
 #include <cstdint>
 #include <span>
-#include <string_view>
+#include "stages/packet/layer_table.hpp"
 
 namespace ringpipe {
-
-enum class Layer : std::uint8_t {
-  eth,
-  vlan,
-  llc,
-  mpls,
-  pppoe,
-  ppp,
-  arp,
-  ipv4,
-  ipv6,
-  tcp,
-  udp,
-  sctp,
-  icmp,
-  icmpv6,
-  gre,
-  erspan,
-  vxlan,
-  geneve,
-  gtp,
-  done,
-};
-inline constexpr std::array<std::string_view, static_cast<std::size_t>(Layer::done)> layer_names{
-    "eth", "vlan", "llc",  "mpls",   "pppoe", "ppp",    "arp",   "ipv4",   "ipv6", "tcp",
-    "udp", "sctp", "icmp", "icmpv6", "gre",   "erspan", "vxlan", "geneve", "gtp"};
 
 class Trace {
  public:

@@ -8,6 +8,7 @@
 #include <pcap/pcap.h>
 
 #include "stages/pcap/format.hpp"
+#include "stages/pcap/link_types.hpp"
 
 namespace ringpipe {
 
@@ -19,12 +20,12 @@ bool reads_lengths_or_bytes(const std::string& expression) {
                              [&](auto word) { return expression.find(word) != std::string::npos; });
 }
 
-}  // namespace
-
-Filter::Filter(const std::string& expression)
-    : tells_segments_apart_(reads_lengths_or_bytes(expression)) {
-  // Compiled for a file, as `tcpdump -r` does, so that nothing relies on the kernel's extensions.
+// For a file, as `tcpdump -r` does, so that nothing relies on the kernel's extensions. Empty, with
+// libpcap's message in `error`, if the expression is not valid for that link type.
+std::vector<std::uint64_t> compile(const std::string& expression, std::uint32_t link_type,
+                                   std::string& error) {
   std::vector<std::uint8_t> header = pcap::file_header(pcap::Format::pcap, {});
+  store(&header[pcap::link_type_offset], link_type);
   FILE* const file = fmemopen(header.data(), header.size(), "r");
   if (file == nullptr) throw std::bad_alloc();
   std::array<char, PCAP_ERRBUF_SIZE> message{};
@@ -34,17 +35,41 @@ Filter::Filter(const std::string& expression)
 
   bpf_program program{};
   if (pcap_compile(handle.get(), &program, expression.c_str(), 1, 0) != 0) {
-    throw std::invalid_argument(pcap_geterr(handle.get()));
+    error = pcap_geterr(handle.get());
+    return {};
   }
   static_assert(sizeof(bpf_insn) == sizeof(std::uint64_t));
-  instructions_.resize(program.bf_len);
-  std::memcpy(instructions_.data(), program.bf_insns, program.bf_len * sizeof(bpf_insn));
+  std::vector<std::uint64_t> instructions(program.bf_len);
+  std::memcpy(instructions.data(), program.bf_insns, program.bf_len * sizeof(bpf_insn));
   pcap_freecode(&program);
+  return instructions;
 }
 
-bool Filter::accepts(Bytes packet, std::size_t wire_length) const {
-  return bpf_filter(reinterpret_cast<const bpf_insn*>(instructions_.data()), packet.data(),
-                    wire_length, packet.size()) != 0;
+bool run(const std::vector<std::uint64_t>& program, Bytes bytes, std::size_t cut) {
+  return !program.empty() && bpf_filter(reinterpret_cast<const bpf_insn*>(program.data()),
+                                        bytes.data(), bytes.size() + cut, bytes.size()) != 0;
+}
+
+}  // namespace
+
+Filter::Filter(const std::string& expression)
+    : tells_segments_apart_(reads_lengths_or_bytes(expression)) {
+  ethernet_ = compile(expression, pcap::ethernet_link, ethernet_error_);
+  // Compiling takes long, and any other expression means the same on the frame that is made.
+  if (!ethernet_.empty() && !tells_segments_apart_) return;
+  std::string unused;
+  cooked_ = compile(expression, pcap::cooked_link, unused);
+  cooked2_ = compile(expression, pcap::cooked2_link, unused);
+  if (ethernet_.empty() && cooked2_.empty()) throw std::invalid_argument(ethernet_error_);
+}
+
+bool Filter::accepts(Packet* packet, Linearizer& linearizer) const {
+  const std::size_t cut = wire_length(packet) - packet->pkt_len;
+  if ((packet->ol_flags & is_cooked) != 0) [[unlikely]] {
+    const Program& program = meta(packet).cooked.size == sizeof(pcap::Cooked) ? cooked_ : cooked2_;
+    if (!program.empty()) return run(program, linearizer.view_as_cooked(packet), cut);
+  }
+  return run(ethernet_, linearizer.view(packet), cut);
 }
 
 }  // namespace ringpipe

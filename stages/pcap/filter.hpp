@@ -5,23 +5,30 @@
 #include <string>
 #include <vector>
 
-#include "stages/packet/bytes.hpp"
+#include "stages/packet/packet.hpp"
 
 namespace ringpipe {
 
 class Filter {
  public:
-  // Throws std::invalid_argument with libpcap's message.
+  // Throws std::invalid_argument with libpcap's message, unless it is valid on Ethernet or on Linux
+  // cooked frames.
   explicit Filter(const std::string& expression);
 
-  [[nodiscard]] bool accepts(Bytes packet, std::size_t wire_length) const;
+  // A packet that came with a cooked header is judged with it, where the expression allows.
+  [[nodiscard]] bool accepts(Packet* packet, Linearizer& linearizer) const;
+  // Why it means nothing on Ethernet, as `inbound` does not. Empty if it is valid there.
+  [[nodiscard]] const std::string& ethernet_error() const { return ethernet_error_; }
 
   // False only if it gives a GSO super-frame and each of its segments the same answer.
   [[nodiscard]] bool tells_segments_apart() const { return tells_segments_apart_; }
 
  private:
+  using Program = std::vector<std::uint64_t>;  // struct bpf_insn, whose header clashes with Linux's
+
   bool tells_segments_apart_;
-  std::vector<std::uint64_t> instructions_;  // struct bpf_insn, whose header clashes with Linux's
+  Program ethernet_, cooked_, cooked2_;  // empty where it is not valid
+  std::string ethernet_error_;
 };
 
 }  // namespace ringpipe

@@ -1,5 +1,7 @@
 #include "stages/pcap/format.hpp"
 
+#include <algorithm>
+
 #include "stages/packet/protocols.hpp"
 
 namespace ringpipe::pcap {
@@ -7,41 +9,21 @@ namespace {
 
 constexpr std::uint32_t ethernet = 1;
 
-class Builder {
- public:
-  template <typename... Numbers>
-  void add(Numbers... numbers) {
-    (add_bytes(&numbers, sizeof numbers), ...);
-  }
+template <typename... Numbers>
+void add(std::vector<std::uint8_t>& bytes, Numbers... numbers) {
+  std::size_t at = bytes.size();
+  bytes.resize(at + (sizeof numbers + ...));
+  ((store(&bytes[at], numbers), at += sizeof numbers), ...);
+}
 
-  void add_option(std::uint16_t code, std::string_view value) {
-    add(code, static_cast<std::uint16_t>(value.size()));
-    add_bytes(value.data(), value.size());
-    bytes.resize(padded(bytes.size()));
-  }
+void add_bytes(std::vector<std::uint8_t>& bytes, Bytes more) {
+  const std::size_t at = bytes.size();
+  bytes.resize(at + padded(more.size()));
+  std::ranges::copy(more, bytes.data() + at);
+}
 
-  void begin_block(std::uint32_t type) {
-    start_ = bytes.size();
-    add(type, std::uint32_t{0});
-  }
-
-  void end_block() {
-    const auto length = static_cast<std::uint32_t>(bytes.size() + 8 - start_);
-    add(std::uint32_t{0}, length);
-    store(&bytes[start_ + 4], length);
-  }
-
-  std::vector<std::uint8_t> bytes;
-
- private:
-  void add_bytes(const void* from, std::size_t count) {
-    for (const std::uint8_t byte : Bytes{static_cast<const std::uint8_t*>(from), count}) {
-      bytes.push_back(byte);
-    }
-  }
-
-  std::size_t start_ = 0;
-};
+constexpr std::uint32_t end_of_options = 0;
+constexpr std::uint32_t snap_length = max_frame_size;
 
 Time block_time(const std::uint8_t* at) {
   return Time{load<std::uint32_t>(at + 12)} << 32 | load<std::uint32_t>(at + 16);
@@ -49,27 +31,54 @@ Time block_time(const std::uint8_t* at) {
 
 }  // namespace
 
-std::vector<std::uint8_t> file_header(Format format, const std::vector<std::string_view>& names) {
-  constexpr std::uint32_t snap_length = max_frame_size;
-  constexpr std::uint16_t name_option = 2, application_option = 4, resolution_option = 9;
-  Builder file;
+void add_option(std::vector<std::uint8_t>& options, std::uint16_t code, Bytes value) {
+  add(options, code, static_cast<std::uint16_t>(value.size()));
+  add_bytes(options, value);
+}
+
+void add_option(std::vector<std::uint8_t>& options, std::uint16_t code, std::string_view value) {
+  add_option(options, code,
+             Bytes{reinterpret_cast<const std::uint8_t*>(value.data()), value.size()});
+}
+
+std::vector<std::uint8_t> make_block(std::uint32_t type, Bytes body) {
+  const auto size = static_cast<std::uint32_t>(12 + padded(body.size()));
+  std::vector<std::uint8_t> made;
+  add(made, type, size);
+  add_bytes(made, body);
+  add(made, size);
+  return made;
+}
+
+std::vector<std::uint8_t> interface_block(Bytes options) {
+  std::vector<std::uint8_t> body;
+  add(body, ethernet, snap_length);
+  add_bytes(body, options);
+  add_option(body, option::resolution, "\x09");
+  add(body, end_of_options);
+  return make_block(block::interface, body);
+}
+
+std::vector<std::uint8_t> file_header(Format format, const std::vector<std::string_view>& names,
+                                      Bytes comments) {
+  constexpr std::uint16_t application_option = 4;
+  std::vector<std::uint8_t> header;
   if (format == Format::pcap) {
-    file.add(pcap_nanoseconds, std::uint16_t{2}, std::uint16_t{4}, std::uint64_t{0}, snap_length,
-             ethernet);
-    return file.bytes;
+    add(header, pcap_nanoseconds, std::uint16_t{2}, std::uint16_t{4}, std::uint64_t{0}, snap_length,
+        ethernet);
+    return header;
   }
-  file.begin_block(block::section);
-  file.add(block::byte_order_mark, std::uint16_t{1}, std::uint16_t{0}, ~std::uint64_t{0});
-  file.add_option(application_option, "ringpipe");
-  file.end_block();
+  add(header, block::byte_order_mark, std::uint16_t{1}, std::uint16_t{0}, ~std::uint64_t{0});
+  add_bytes(header, comments);
+  add_option(header, application_option, "ringpipe");
+  add(header, end_of_options);
+  header = make_block(block::section, header);
   for (const std::string_view name : names) {
-    file.begin_block(block::interface);
-    file.add(ethernet, snap_length);
-    file.add_option(name_option, name);
-    file.add_option(resolution_option, "\x09");
-    file.end_block();
+    std::vector<std::uint8_t> options;
+    add_option(options, option::interface_name, name);
+    add_bytes(header, interface_block(options));
   }
-  return file.bytes;
+  return header;
 }
 
 std::uint8_t* write_packet_block(const PacketRecord& packet, std::uint8_t* at) {
@@ -83,13 +92,8 @@ std::uint8_t* write_packet_block(const PacketRecord& packet, std::uint8_t* at) {
   store<std::uint32_t>(at + 24, packet.wire_length);
   std::uint8_t* const options = at + 28 + padded(packet.length);
   if (packet.length % 4 != 0) store<std::uint32_t>(options - 4, 0);
-  if (!packet.comment.empty()) {
-    constexpr std::uint16_t comment_option = 1;
-    store<std::uint64_t>(at + size - 12, 0);
-    store(options, comment_option);
-    store<std::uint16_t>(options + 2, packet.comment.size());
-    std::memcpy(options + 4, packet.comment.data(), packet.comment.size());
-  }
+  if (!packet.options.empty())
+    store(std::ranges::copy(packet.options, options).out, end_of_options);
   store<std::uint32_t>(at + size - 4, size);
   return at + 28;
 }
@@ -105,13 +109,11 @@ WrittenRecord written_record(Format format, const std::uint8_t* at) {
 std::vector<std::uint8_t> statistics_block(std::uint64_t missed) {
   constexpr std::uint16_t dropped_option = 5;
   const Time now = wall_time();
-  Builder file;
-  file.begin_block(block::statistics);
-  file.add(std::uint32_t{0}, static_cast<std::uint32_t>(now >> 32),
-           static_cast<std::uint32_t>(now));
-  file.add(dropped_option, std::uint16_t{sizeof missed}, missed);
-  file.end_block();
-  return file.bytes;
+  std::vector<std::uint8_t> body;
+  add(body, std::uint32_t{0}, static_cast<std::uint32_t>(now >> 32),
+      static_cast<std::uint32_t>(now));
+  add(body, dropped_option, std::uint16_t{sizeof missed}, missed, end_of_options);
+  return make_block(block::statistics, body);
 }
 
 }  // namespace ringpipe::pcap

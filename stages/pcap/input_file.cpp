@@ -9,10 +9,12 @@
 
 namespace ringpipe::pcap {
 
-InputFile::InputFile(const std::string& path)
+InputFile::InputFile(const std::string& path, Annotations* annotations)
     : name_(path == "-" ? "standard input" : config::quote(path)),
       file_(path == "-" ? fcntl(STDIN_FILENO, F_DUPFD_CLOEXEC, 0)
-                        : open(path.c_str(), O_RDONLY | O_NONBLOCK | O_CLOEXEC)) {
+                        : open(path.c_str(), O_RDONLY | O_NONBLOCK | O_CLOEXEC)),
+      reader_([this](MutableBytes room) { return read(room); },
+              [this](std::uint32_t link_type) { log_link_type(link_type); }, annotations) {
   struct stat status {};
   if (!file_ || fstat(file_.get(), &status) != 0) throw_system_error("cannot open " + name_);
   if (S_ISDIR(status.st_mode)) throw_system_error("cannot open " + name_, EISDIR);
@@ -21,12 +23,13 @@ InputFile::InputFile(const std::string& path)
   if (is_regular_) size_ = status.st_size;
 }
 
-Reader InputFile::new_reader() {
-  return {[this](MutableBytes room) { return read(room); },
-          [this](std::uint32_t link_type) {
-            if (rewound_) return;
-            log::info("{}: reframing link type {} as Ethernet", name_, link_type_name(link_type));
-          }};
+void InputFile::log_link_type(std::uint32_t link_type) const {
+  if (quiet_) return;
+  if (reframer_of(link_type) != nullptr)
+    return log::info("{}: reframing link type {} as Ethernet", name_, link_type_name(link_type));
+  log::warning(
+      "{}: packets of link type {} cannot be framed as Ethernet, and are dropped as link_type",
+      name_, link_type_name(link_type));
 }
 
 std::optional<std::size_t> InputFile::read(MutableBytes room) {
@@ -36,7 +39,7 @@ std::optional<std::size_t> InputFile::read(MutableBytes room) {
   const ssize_t count = ::read(file_.get(), room.data(), room.size());
   if (count < 0 && (errno == EAGAIN || errno == EINTR)) return std::nullopt;
   if (count < 0) throw_system_error("cannot read");
-  position_.add(count);
+  position_ += count;
   return count;
 }
 
@@ -46,18 +49,6 @@ Reader::Status InputFile::next(Record& record) {
   } catch (const std::runtime_error& error) {
     throw std::runtime_error(name_ + ": " + error.what());
   }
-}
-
-void InputFile::rewind() {
-  if (lseek(file_.get(), 0, SEEK_SET) != 0) throw_system_error("cannot rewind " + name_);
-  rewound_ = true;
-  position_.set(0);
-  reader_ = new_reader();
-}
-
-double InputFile::progress() const {
-  if (size_ == 0) return 0;
-  return std::min(1.0, static_cast<double>(position_.get()) / static_cast<double>(size_));
 }
 
 }  // namespace ringpipe::pcap

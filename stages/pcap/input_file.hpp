@@ -3,7 +3,6 @@
 
 #include <string>
 
-#include "stages/base/counter.hpp"
 #include "stages/base/descriptor.hpp"
 #include "stages/pcap/reader.hpp"
 
@@ -12,29 +11,30 @@ namespace ringpipe::pcap {
 class InputFile {
  public:
   // "-" is standard input. This and `next` throw std::runtime_error, which names the file.
-  explicit InputFile(const std::string& path);
+  explicit InputFile(const std::string& path, Annotations* annotations = nullptr);
   InputFile(const InputFile&) = delete;
   InputFile& operator=(const InputFile&) = delete;
 
   Reader::Status next(Record& record);
-  void rewind();
+  // It says nothing of its link types in the log.
+  void keep_quiet() { quiet_ = true; }
 
   [[nodiscard]] int descriptor() const { return file_.get(); }
   [[nodiscard]] bool is_regular() const { return is_regular_; }
-  // From any thread: the share that has been read, or 0 if the size is unknown.
-  [[nodiscard]] double progress() const;
+  [[nodiscard]] std::uint64_t size() const { return size_; }  // 0 if it is unknown
+  [[nodiscard]] std::uint64_t position() const { return position_; }
 
  private:
   std::optional<std::size_t> read(MutableBytes room);
-  Reader new_reader();
+  void log_link_type(std::uint32_t link_type) const;
 
   std::string name_;
   Descriptor file_;
   bool is_regular_ = false;
-  bool rewound_ = false;
+  bool quiet_ = false;
   std::uint64_t size_ = 0;
-  Counter position_;
-  Reader reader_ = new_reader();
+  std::uint64_t position_ = 0;
+  Reader reader_;
 };
 
 }  // namespace ringpipe::pcap

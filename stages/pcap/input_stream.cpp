@@ -1,9 +1,10 @@
 #include "stages/pcap/input_stream.hpp"
 
 #include <stdexcept>
-#include <string>
 
-#include <zlib.h>
+#include <fmt/core.h>
+
+#include "stages/pcap/compression.hpp"
 
 namespace ringpipe::pcap {
 namespace {
@@ -11,61 +12,51 @@ namespace {
 // Small enough for what was read to be in the cache still when it is copied on.
 constexpr std::size_t read_size = std::size_t{128} << 10;
 
-class Inflater {
+class Decompressor {
  public:
-  Inflater(ReadFunction read, Bytes start)
-      : read_(std::move(read)), input_(start.begin(), start.end()) {
-    constexpr int gzip_window = 15 + 16;
-    input_.resize(std::max(read_size, start.size()));
-    stream_.next_in = input_.data();
-    stream_.avail_in = start.size();
-    if (inflateInit2(&stream_, gzip_window) != Z_OK) throw std::bad_alloc();
+  Decompressor(const Compression& compression, ReadFunction read, Bytes start)
+      : compression_(compression), read_(std::move(read)), buffer_(start.begin(), start.end()) {
+    buffer_.resize(std::max(read_size, start.size()));
+    input_ = Bytes{buffer_}.first(start.size());
   }
-  Inflater(const Inflater&) = delete;
-  Inflater& operator=(const Inflater&) = delete;
-  ~Inflater() { inflateEnd(&stream_); }
 
-  // What was inflated before a fault is delivered first.
+  // What was decompressed before a fault is delivered first.
   std::optional<std::size_t> read(MutableBytes room) {
-    stream_.next_out = room.data();
-    stream_.avail_out = room.size();
-    while (stream_.avail_out == room.size()) {
+    MutableBytes rest = room;
+    while (rest.size() == room.size()) {
       if (!fault_.empty()) throw std::runtime_error(fault_);
-      if (stream_.avail_in == 0 && !output_pending_) {
-        const std::optional<std::size_t> count = read_(input_);
-        if (count == 0 && !between_members_)
-          throw std::runtime_error("cut off inside its gzip data");
+      if (input_.empty() && !output_pending_) {
+        const std::optional<std::size_t> count = read_(buffer_);
+        if (count == 0 && decoder_)
+          throw std::runtime_error(fmt::format("cut off inside its {} data", compression_.name));
         if (count.value_or(0) == 0) return count;
-        stream_.next_in = input_.data();
-        stream_.avail_in = *count;
+        input_ = Bytes{buffer_}.first(*count);
       }
-      step();
+      step(rest);
     }
-    return room.size() - stream_.avail_out;
+    return room.size() - rest.size();
   }
 
  private:
-  void step() {
+  void step(MutableBytes& room) {
     // Tape and some archivers pad a file with zeros.
-    for (; between_members_ && stream_.avail_in != 0 && *stream_.next_in == 0; --stream_.avail_in) {
-      ++stream_.next_in;
-    }
-    if (between_members_ && stream_.avail_in == 0) return;
-    const int status = inflate(&stream_, Z_NO_FLUSH);
-    between_members_ = status == Z_STREAM_END;
-    output_pending_ = !between_members_ && stream_.avail_out == 0;
-    if (between_members_) {
-      inflateReset(&stream_);
-    } else if (status != Z_OK && status != Z_BUF_ERROR) {
-      fault_ =
-          std::string{"damaged gzip data: "} + (stream_.msg != nullptr ? stream_.msg : "unknown");
+    while (!decoder_ && !input_.empty() && input_.front() == 0) input_ = input_.subspan(1);
+    if (!decoder_ && input_.empty()) return;
+    if (!decoder_) decoder_ = compression_.decoder();
+    try {
+      const std::size_t before = room.size();
+      if (decoder_->step(input_, room)) decoder_.reset();
+      output_pending_ = decoder_ && room.size() != before;
+    } catch (const std::runtime_error& error) {
+      fault_ = fmt::format("damaged {} data: {}", compression_.name, error.what());
     }
   }
 
+  const Compression& compression_;
   ReadFunction read_;
-  std::vector<std::uint8_t> input_;
-  z_stream stream_{};
-  bool between_members_ = false;
+  std::vector<std::uint8_t> buffer_;
+  Bytes input_;
+  std::unique_ptr<Decoder> decoder_;  // null between members
   bool output_pending_ = false;
   std::string fault_;
 };
@@ -73,25 +64,29 @@ class Inflater {
 }  // namespace
 
 bool InputStream::refill(std::size_t count) {
-  std::memmove(buffer_.get(), data(), size());
+  std::copy(buffer_.begin() + static_cast<std::ptrdiff_t>(begin_),
+            buffer_.begin() + static_cast<std::ptrdiff_t>(end_), buffer_.begin());
   end_ -= begin_;
   begin_ = 0;
+  const std::size_t wanted = std::max(count, read_size);
+  if (buffer_.size() < wanted) buffer_.resize(wanted);
   while ((end_ < count || !sniffed_) && !ended_) {
-    const std::optional<std::size_t> read =
-        read_({buffer_.get() + end_, std::max(count, read_size) - end_});
+    const std::optional<std::size_t> read = read_({&buffer_[end_], wanted - end_});
     if (!read) return false;
     ended_ = *read == 0;
     end_ += *read;
-    if (!sniffed_ && end_ >= 2) inflate_if_gzip();
+    if (!sniffed_ && end_ >= longest_magic) decompress_if_needed();
   }
   return end_ >= count;
 }
 
-void InputStream::inflate_if_gzip() {
+void InputStream::decompress_if_needed() {
   sniffed_ = true;
-  if (load_be16(data()) != 0x1f8b) return;
-  const auto inflater = std::make_shared<Inflater>(std::move(read_), Bytes{data(), size()});
-  read_ = [inflater](MutableBytes room) { return inflater->read(room); };
+  const Compression* const compression = compression_by_content({data(), size()});
+  if (compression == nullptr) return;
+  const auto decompressor =
+      std::make_shared<Decompressor>(*compression, std::move(read_), Bytes{data(), size()});
+  read_ = [decompressor](MutableBytes room) { return decompressor->read(room); };
   end_ = 0;
 }
 

@@ -1,6 +1,7 @@
 #include "stages/pcap/output_file.hpp"
 
 #include <algorithm>
+#include <climits>
 
 #include <fcntl.h>
 #include <poll.h>
@@ -19,9 +20,15 @@ namespace {
 
 constexpr int write_flags = O_WRONLY | O_CLOEXEC | O_NOCTTY;
 
+// "out" of "out.pcap" and of "out.pcap.zst".
+std::string stem_of(const fs::path& path) {
+  return fs::path{without_compression(path.filename().native())}.stem();
+}
+
 fs::path rotated_path(const fs::path& path, std::uint64_t number) {
+  const std::string stem = stem_of(path);
   return path.parent_path() /
-         fmt::format("{}.{:06}{}", path.stem().string(), number, path.extension().string());
+         fmt::format("{}.{:06}{}", stem, number, path.filename().native().substr(stem.size()));
 }
 
 // False only for nothing at all, or a capture's header alone.
@@ -32,7 +39,9 @@ bool may_hold_packets(const fs::path& path) {
   if (size == 0 || size > longest_header) return size != 0;
   try {
     Record record;
-    return InputFile{path}.next(record) != Reader::Status::ended;
+    InputFile file{path};
+    file.keep_quiet();
+    return file.next(record) != Reader::Status::ended;
   } catch (const std::runtime_error&) {
     return true;
   }
@@ -42,7 +51,7 @@ bool may_hold_packets(const fs::path& path) {
 
 std::map<std::uint64_t, fs::path> rotated_files(const fs::path& path) {
   std::map<std::uint64_t, fs::path> files;
-  const std::string prefix = path.stem().string() + ".";
+  const std::string prefix = stem_of(path) + ".";
   std::error_code unreadable;
   for (fs::directory_iterator entry{path.parent_path(), unreadable}, end; entry != end;
        entry.increment(unreadable)) {
@@ -62,7 +71,8 @@ OutputFile::OutputFile(const std::string& path, Rotation rotation, bool preserve
     : name_(path == "-" ? "standard output" : config::quote(path)),
       path_(path),
       rotation_(rotation),
-      preserve_(preserve) {
+      preserve_(preserve),
+      compression_(compression_by_name(path)) {
   struct stat status {};
   if (path == "-" || path == "/dev/stdout") {
     file_ = Descriptor{fcntl(STDOUT_FILENO, F_DUPFD_CLOEXEC, 0)};
@@ -105,6 +115,20 @@ bool OutputFile::set_aside() {
   return true;
 }
 
+void OutputFile::name_by_time(Time first_packet) {
+  const auto seconds = static_cast<std::time_t>(first_packet / second);
+  std::tm local{};
+  std::array<char, NAME_MAX + 1> name{};
+  if (!rotation_.by_time || std::strftime(name.data(), name.size(), path_.filename().c_str(),
+                                          localtime_r(&seconds, &local)) == 0)
+    return;
+  const fs::path timed = path_.parent_path() / name.data();
+  fs::path free = timed;
+  for (std::uint64_t number = 1; access(free.c_str(), F_OK) == 0; ++number)
+    free = rotated_path(timed, number);
+  rename(path_.c_str(), free.c_str());  // if that fails, it is set aside by number
+}
+
 void OutputFile::prune() const {
   if (rotation_.keep == 0) return;
   const auto older = rotated_files(path_);
@@ -138,7 +162,7 @@ bool OutputFile::begin(bool wait_for_reader) {
   size_ = 0;
   if (is_regular() && file_) {
     const off_t held = lseek(file_.get(), 0, SEEK_END);
-    if (held != 0 && keep && may_hold_packets(path_)) {
+    if (held != 0 && keep && (access(path_.c_str(), F_OK) != 0 || may_hold_packets(path_))) {
       if (!set_aside()) return false;
     } else if (held != 0) {
       if (ftruncate(file_.get(), 0) != 0) return false;
@@ -155,11 +179,32 @@ bool OutputFile::begin(bool wait_for_reader) {
 }
 
 ssize_t OutputFile::write(Bytes bytes) {
+  if (compression_ == nullptr) {
+    const ssize_t written = write_plain(bytes);
+    size_ += std::max<ssize_t>(written, 0);
+    return written;
+  }
+  compression_->encode(bytes, packed_);
+  const off_t start = lseek(file_.get(), 0, SEEK_CUR);
+  for (Bytes rest = packed_; !rest.empty();) {
+    const ssize_t written = write_plain(rest);
+    if (written < 0) {
+      const int cause = errno;
+      if (is_regular() && ftruncate(file_.get(), start) == 0) lseek(file_.get(), start, SEEK_SET);
+      errno = cause;
+      return -1;
+    }
+    rest = rest.subspan(written);
+  }
+  size_ += bytes.size();
+  return std::ssize(bytes);
+}
+
+ssize_t OutputFile::write_plain(Bytes bytes) {
   // A pipe's worth at a time, so that the counters follow a slow reader.
   const std::size_t count =
       is_regular() ? bytes.size() : std::min<std::size_t>(bytes.size(), 1 << 16);
   const ssize_t written = ::write(file_.get(), bytes.data(), count);
-  if (written > 0) size_ += written;
   if (written >= 0 || errno != EAGAIN) return written;
   pollfd ready{file_.get(), POLLOUT, 0};  // the shell left it non-blocking
   poll(&ready, 1, -1);
@@ -168,7 +213,8 @@ ssize_t OutputFile::write(Bytes bytes) {
 
 void OutputFile::take_back(std::size_t count) {
   if (is_named_pipe()) file_ = {};  // closing it empties it
-  if (!is_regular() || ftruncate(file_.get(), static_cast<off_t>(size_ - count)) != 0) return;
+  if (count == 0 || !is_regular() || ftruncate(file_.get(), static_cast<off_t>(size_ - count)) != 0)
+    return;
   size_ -= count;
   lseek(file_.get(), 0, SEEK_END);
 }

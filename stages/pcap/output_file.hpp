@@ -7,6 +7,7 @@
 #include <string>
 
 #include "stages/base/descriptor.hpp"
+#include "stages/pcap/compression.hpp"
 #include "stages/pcap/format.hpp"
 
 namespace ringpipe::pcap {
@@ -15,6 +16,7 @@ struct Rotation {
   std::uint64_t size = 0;  // 0 is no limit, for all three
   Time age = 0;
   std::size_t keep = 0;
+  bool by_time = false;  // names are made by strftime, and not numbered
 };
 
 // The files that `path` has been rotated to, by number: out.pcap becomes out.000001.pcap.
@@ -33,7 +35,10 @@ class OutputFile {
   // this run's.
   // False, with errno set, on failure.
   bool begin(bool wait_for_reader = true);
+  // Under a compressed name, each call makes a whole member, so the file is valid between calls.
   ssize_t write(Bytes bytes);
+  // Gives a file whose name has a % the name that its time makes of that, as `tcpdump -G` does.
+  void name_by_time(Time first_packet);
   // Removes the rotated files that are past `keep`. Call once the current one has a packet.
   void prune() const;
   // After a failure, takes back the part of a record that was written.
@@ -55,6 +60,7 @@ class OutputFile {
   enum class Kind { regular, named_pipe, stream };
 
   bool set_aside();
+  ssize_t write_plain(Bytes bytes);
   [[nodiscard]] bool has_reader() const;
 
   std::string name_;
@@ -66,7 +72,9 @@ class OutputFile {
   Descriptor departures_;  // inotify
   bool created_ = false;
   bool begun_ = false;
-  std::uint64_t size_ = 0;
+  const Compression* compression_;
+  std::vector<std::uint8_t> packed_;
+  std::uint64_t size_ = 0;  // before compression
 };
 
 }  // namespace ringpipe::pcap

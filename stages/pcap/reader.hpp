@@ -1,9 +1,12 @@
 // Reads pcap and pcapng. libpcap will not do: it refuses pcapng files whose interfaces differ.
 #pragma once
 
+#include <algorithm>
 #include <set>
 
 #include "stages/base/clock.hpp"
+#include "stages/packet/packet.hpp"
+#include "stages/pcap/annotations.hpp"
 #include "stages/pcap/input_stream.hpp"
 #include "stages/pcap/link_types.hpp"
 
@@ -15,16 +18,35 @@ struct Record {
   Bytes front;
   Bytes rest;
   std::size_t cut = 0;
+  bool is_framed = true;  // otherwise `front` is the packet as it was, to be dropped as `link_type`
+  Bytes cooked;           // the Linux cooked header that was replaced, if any
+  Annotation annotation;
 };
+
+// Gives a packet that holds the record's bytes all else that the record says.
+inline void label(Packet* packet, config::PortId port, const Record& record) {
+  stamp(packet, port, record.time);
+  set_wire_length(packet, packet->pkt_len + record.cut);
+  if (!record.cooked.empty()) [[unlikely]] {
+    packet->ol_flags |= is_cooked;
+    meta(packet).cooked.size = record.cooked.size();
+    std::ranges::copy(record.cooked, meta(packet).cooked.bytes.begin());
+  }
+  if (record.annotation != Annotation{}) {
+    packet->ol_flags |= is_annotated;
+    meta(packet).annotation = record.annotation;
+  }
+}
 
 class Reader {
  public:
   enum class Status { packet, waiting, ended };
-  // Called once for each link type that is reframed.
+  // Called once for each link type other than Ethernet.
   using ReframeNotice = std::function<void(std::uint32_t link_type)>;
 
-  Reader(ReadFunction read, ReframeNotice notice)
-      : stream_(std::move(read)), notice_(std::move(notice)) {}
+  // Without `annotations`, what a pcapng file holds beside its packets is passed over.
+  Reader(ReadFunction read, ReframeNotice notice, Annotations* annotations = nullptr)
+      : stream_(std::move(read)), notice_(std::move(notice)), annotations_(annotations) {}
 
   // Throws std::runtime_error at a fault, having returned every whole packet before it.
   Status next(Record& record);
@@ -36,6 +58,11 @@ class Reader {
     std::uint32_t snap_length = 0;
     std::uint64_t ticks_per_second = 1'000'000;
     std::int64_t offset_seconds = 0;
+    std::size_t fcs_size = 0;
+    std::uint32_t annotation = 0;
+    Reframer reframe = reframer_of(link_type);
+
+    [[nodiscard]] bool is_known() const { return link_type == ethernet_link || reframe != nullptr; }
   };
 
   bool read_file_header();
@@ -43,15 +70,27 @@ class Reader {
   Status next_pcapng(Record& record);
   bool read_block(std::uint32_t type, Bytes block, Record& record);
   void read_interface(Bytes block);
-  void deliver(const Interface& interface, Bytes packet, std::size_t wire_length, Record& record);
+  void read_packet(std::uint32_t type, Bytes block, Record& record);
+  std::size_t read_packet_options(Bytes options, Record& record);
+  void read_side_block(std::uint32_t type, Bytes block);
+  template <typename Visit>
+  Bytes each_option(Bytes options, Visit visit) const;
+  void deliver(const Interface& interface, Bytes packet, std::size_t wire_length,
+               std::size_t fcs_size, Record& record);
+  void reframe(const Interface& interface, Record& record);
   Status starved(const char* inside);
   [[noreturn]] void damaged(const std::string& how) const;
 
   template <typename Number>
-  Number number(const std::uint8_t* at) const;
+  Number number(const std::uint8_t* at) const {
+    const auto value = load<Number>(at);
+    return swapped_ ? static_cast<Number>(__builtin_bswap64(value) >> (64 - 8 * sizeof value))
+                    : value;
+  }
 
   InputStream stream_;
   ReframeNotice notice_;
+  Annotations* annotations_;
   Format format_ = Format::unknown;
   bool swapped_ = false;
   std::size_t record_header_size_ = 16;
@@ -60,6 +99,9 @@ class Reader {
   std::uint64_t packets_ = 0;
   std::vector<Interface> interfaces_;
   std::set<std::uint32_t> reframed_;
+  bool had_known_interface_ = false;
+  std::optional<std::uint32_t> unknown_link_type_;  // of some packet
+  bool noted_direction_ = false;
   EthernetHeader ethernet_{};
 };
 

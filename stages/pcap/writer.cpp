@@ -12,11 +12,10 @@ constexpr int interrupt = SIGURG;
 
 }  // namespace
 
-Writer::Writer(OutputFile& file, Format format, const std::string& interface, bool live,
-               Reports reports)
+Writer::Writer(OutputFile& file, Format format, Preamble& preamble, bool live, Reports reports)
     : file_(file),
       format_(format),
-      header_(file_header(format, {interface})),
+      preamble_(preamble),
       live_(live),
       reports_(std::move(reports)),
       full_(live_chunks),
@@ -61,13 +60,15 @@ void Writer::stop() {
 }
 
 void Writer::run() {
-  if (live_ && !file_.is_named_pipe()) begin_file();
+  if (live_ && !file_.is_named_pipe()) begin_file(false);
   while (std::optional<std::unique_ptr<Chunk>> chunk = next_chunk()) {
     write_chunk(**chunk);
     (*chunk)->size = (*chunk)->packets = (*chunk)->packet_bytes = 0;
     empty_.try_push(std::move(*chunk));
   }
-  if (!begun_ && !live_ && even_if_empty_) begin_file();
+  if (!begun_ && !live_ && even_if_empty_) begin_file(false);
+  // Name resolution often comes after the last packet.
+  if (begun_ && !broken_ && !stopping_) write_preamble(preamble_.news());
   finished_ = true;
 }
 
@@ -95,15 +96,19 @@ void Writer::follow_reader() {
 void Writer::write_chunk(const Chunk& chunk) {
   Bytes records{chunk.bytes.data(), chunk.size};
   std::size_t unsent = chunk.packets;
-  while (!records.empty() && !broken_ && !stopping_ && (begun_ || begin_file())) {
+  while (!records.empty() && !broken_ && !stopping_ && (begun_ || begin_file(true))) {
     const std::size_t wanted = records_for_this_file(records);
     if (wanted == 0) {
       begun_ = false;
       continue;
     }
-    const bool is_first = file_.size() == header_.size();
+    if (!write_preamble(preamble_.news())) break;
     std::size_t written = write_all(records.first(wanted));
-    if (is_first && written != 0) file_.prune();
+    if (!first_packet_ && written != 0) {
+      first_packet_ = written_record(format_, records.data()).time;
+      file_.name_by_time(*first_packet_);
+      file_.prune();
+    }
     if (written == wanted && std::exchange(failing_, false)) reports_.recovered();
     if (written == chunk.size) return reports_.sent.add(chunk.packets, chunk.packet_bytes);
     const bool failed = written < wanted;
@@ -128,34 +133,37 @@ void Writer::write_chunk(const Chunk& chunk) {
 std::size_t Writer::records_for_this_file(Bytes records) {
   const Rotation& rotation = file_.rotation();
   if (rotation.size == 0 && rotation.age == 0) return records.size();
+  const Time first = first_packet_.value_or(written_record(format_, records.data()).time);
   std::size_t count = 0;
   while (count < records.size()) {
     const WrittenRecord record = written_record(format_, &records[count]);
-    const std::uint64_t size = file_.size() + count;
-    if (size == header_.size()) {
-      first_packet_ = record.time;
-    } else if ((rotation.size != 0 && size + record.size > rotation.size) ||
-               (rotation.age != 0 && record.time >= first_packet_ + rotation.age)) {
-      break;
-    }
+    const bool is_due =
+        (rotation.size != 0 && file_.size() + count + record.size > rotation.size) ||
+        (rotation.age != 0 && record.time >= first + rotation.age);
+    if (is_due && (first_packet_ || count != 0)) break;
     count += record.size;
   }
   return count;
 }
 
-bool Writer::begin_file() {
+bool Writer::begin_file(bool has_packets) {
   bool opened = false;
   // That a pipe has lost its reader is reported once; after that its packets wait for the next.
   const bool wait_for_reader = !std::exchange(reader_left_, false);
   while (!stopping_ && !(opened = file_.begin(wait_for_reader)) && errno == EINTR) {
   }
-  const std::size_t written = opened ? write_all(header_) : 0;
-  begun_ = written == header_.size();
-  if (!begun_) {
-    report_failure();
-    if (opened) file_.take_back(written);
-  }
-  return begun_;
+  if (!opened) report_failure();
+  first_packet_.reset();
+  return begun_ = opened && write_preamble(preamble_.start(!has_packets));
+}
+
+bool Writer::write_preamble(Bytes bytes) {
+  const std::size_t written = write_all(bytes);
+  if (written == bytes.size()) return true;
+  report_failure();
+  file_.take_back(written);
+  begun_ = false;  // the packets that follow would lack it
+  return false;
 }
 
 std::size_t Writer::write_all(Bytes bytes) {

@@ -14,12 +14,13 @@
 #include "stages/base/waker.hpp"
 #include "stages/packet/protocols.hpp"
 #include "stages/pcap/output_file.hpp"
+#include "stages/pcap/preamble.hpp"
 
 namespace ringpipe::pcap {
 
 // NOLINTNEXTLINE(*-member-init): its pages stay untouched until they are needed
 struct Chunk {
-  static constexpr std::size_t capacity = max_frame_size + 64;
+  static constexpr std::size_t capacity = max_frame_size + Annotations::most_bytes_of_a_packet + 64;
 
   std::size_t size = 0;
   std::size_t packets = 0;
@@ -42,7 +43,7 @@ class Writer {
 
   // A `live` writer begins its file at once, and tries again after a failure: space may be freed,
   // or a pipe get a new reader. A file job's leaves the file alone until there is a packet for it.
-  Writer(OutputFile& file, Format format, const std::string& interface, bool live, Reports reports);
+  Writer(OutputFile& file, Format format, Preamble& preamble, bool live, Reports reports);
   Writer(const Writer&) = delete;
   Writer& operator=(const Writer&) = delete;
   ~Writer() { stop(); }
@@ -63,13 +64,14 @@ class Writer {
   void follow_reader();
   void write_chunk(const Chunk& chunk);
   std::size_t records_for_this_file(Bytes records);
-  bool begin_file();
+  bool begin_file(bool has_packets);
+  bool write_preamble(Bytes bytes);
   std::size_t write_all(Bytes bytes);
   void report_failure();
 
   OutputFile& file_;
   Format format_;
-  std::vector<std::uint8_t> header_;
+  Preamble& preamble_;
   bool live_;
   Reports reports_;
   lfq::SpscChannel<std::unique_ptr<Chunk>> full_;
@@ -77,9 +79,9 @@ class Writer {
   bool begun_ = false;
   bool broken_ = false;
   bool failing_ = false;
-  bool reader_left_ = false;  // and nothing has been written since
-  Waker waker_;               // for a named pipe, whose reader is watched too
-  Time first_packet_ = 0;
+  bool reader_left_ = false;          // and nothing has been written since
+  Waker waker_;                       // for a named pipe, whose reader is watched too
+  std::optional<Time> first_packet_;  // of the current file
   std::atomic<bool> even_if_empty_{false};
   std::atomic<bool> closed_{false};
   std::atomic<bool> stopping_{false};

@@ -93,7 +93,9 @@ void Ethdev::start(const Settings& settings, const rte_eth_dev_info& info, std::
       (RTE_ETH_RSS_IP | RTE_ETH_RSS_TCP | RTE_ETH_RSS_UDP) & info.flow_type_rss_offloads;
   if (settings.queues > 1 && hashed != 0) {
     conf.rxmode.mq_mode = RTE_ETH_MQ_RX_RSS;
-    conf.rx_adv_conf.rss_conf = {key.data(), static_cast<std::uint8_t>(key.size()), hashed};
+    conf.rx_adv_conf.rss_conf.rss_key = key.data();
+    conf.rx_adv_conf.rss_conf.rss_key_len = key.size();
+    conf.rx_adv_conf.rss_conf.rss_hf = hashed;
   } else if (settings.queues > 1 && settings.is_pci) {
     log::warning("{} has no RSS: a flow's two directions may reach different queues",
                  settings.name);
@@ -125,6 +127,7 @@ void Ethdev::start(const Settings& settings, const rte_eth_dev_info& info, std::
   rte_eth_dev_get_mtu(id_, &mtu);
   const bool unlimited = traits_.takes_any_frame && settings.mtu == 0;
   const std::size_t tags = settings.is_pci ? 2 : 1;
+  mtu_ = unlimited ? max_frame_size : mtu;
   largest_frame_ = unlimited ? max_frame_size : mtu + ethernet_header_size + tags * vlan_tag_size;
   if (conf.txmode.offloads != 0 || traits_.takes_any_frame) {
     most_segments_ = std::max<std::size_t>(info.tx_desc_lim.nb_mtu_seg_max, 8);

@@ -31,6 +31,7 @@ class Ethdev {
 
   [[nodiscard]] std::uint16_t id() const { return id_; }
   [[nodiscard]] const DriverTraits& traits() const { return traits_; }
+  [[nodiscard]] std::size_t mtu() const { return mtu_; }
   [[nodiscard]] std::size_t largest_frame() const { return largest_frame_; }
   [[nodiscard]] std::size_t most_segments() const { return most_segments_; }
   [[nodiscard]] bool link_is_up() const;
@@ -44,6 +45,7 @@ class Ethdev {
   DriverTraits traits_;
 
   std::uint16_t id_ = 0;
+  std::size_t mtu_ = 0;
   std::size_t largest_frame_ = 0;
   std::size_t most_segments_ = 1;
 };

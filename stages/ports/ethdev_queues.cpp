@@ -5,8 +5,8 @@
 namespace ringpipe {
 namespace {
 
-// Without the FCS. Some NICs pad a shorter frame in place, even one that another output shares.
-constexpr std::size_t shortest_on_a_wire = 60;
+// Some NICs pad a shorter frame in place, even one that another output shares.
+constexpr std::size_t shortest_on_a_wire = shortest_frame;
 // Intel's NICs hang on less, and one may be behind a software device.
 constexpr std::size_t shortest_for_any_device = 17;
 
@@ -35,6 +35,7 @@ EthdevSink::EthdevSink(const Ethdev& device, unsigned queue, bool waits, Traffic
       shortest_frame_(device.traits().software ? shortest_for_any_device : shortest_on_a_wire),
       largest_frame_(device.largest_frame()),
       most_segments_(device.largest_frame() == max_frame_size ? ~0U : device.most_segments()),
+      mtu_(device.mtu()),
       waits_(waits),
       sent_(sent) {}
 

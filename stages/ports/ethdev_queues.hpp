@@ -25,6 +25,7 @@ class EthdevSink final : public Sink {
   EthdevSink(const Ethdev& device, unsigned queue, bool waits, Traffic& sent);
 
   Outcome send(Packets packets, std::uint64_t bytes) override;
+  [[nodiscard]] OffloadSupport offload_support() const override { return {.mtu = mtu_}; }
 
  private:
   [[nodiscard]] bool fits(const Packet* packet) const;
@@ -32,7 +33,7 @@ class EthdevSink final : public Sink {
   bool is_stuck();
 
   std::uint16_t device_, queue_;
-  std::uint32_t shortest_frame_, largest_frame_, most_segments_;
+  std::uint32_t shortest_frame_, largest_frame_, most_segments_, mtu_;
   bool waits_;
   Traffic& sent_;
   Time refused_since_ = 0;

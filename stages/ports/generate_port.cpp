@@ -38,51 +38,60 @@ class FrameBuilder {
     const std::size_t server = 1 - client;
 
     frame_ = {};
-    store_be16(&frame_[6 * server], 0x0200);
-    store_be32(&frame_[6 * server + 2], 1);
-    store_be16(&frame_[6 * client], 0x0200);
-    store_be32(&frame_[6 * client + 2], 2);
-    std::uint8_t* const ip = &frame_[ethernet_header_size];
+    auto& ethernet = wire::at<wire::Ethernet>(frame_, 0);
+    ethernet.dst = {2, 0, 0, 0, 0, static_cast<std::uint8_t>(1 + server)};
+    ethernet.src = {2, 0, 0, 0, 0, static_cast<std::uint8_t>(1 + client)};
+    ethernet.type = ipv6 ? ethertype::ipv6 : ethertype::ipv4;
     const std::array<std::uint32_t, 2> hosts{
         flow & 0xffff, 0x10001 + static_cast<std::uint32_t>(traits >> 16) % 250};
-    store_be16(ip - 2, ipv6 ? ethertype::ipv6 : ethertype::ipv4);
-    if (ipv6) {
-      ip[0] = 0x60;
-      store_be16(ip + 4, size - transport);
-      store_be16(ip + 6, protocol << 8 | 64);
-      for (const std::size_t side : {0, 1}) {
-        store_be32(ip + 8 + 16 * side, 0x20010002);
-        store_be32(ip + 20 + 16 * side, hosts[side ^ client]);
-      }
-    } else {
-      ip[0] = 0x45;
-      store_be16(ip + 2, size - ethernet_header_size);
-      store_be32(ip + 4, number << 16 | 0x4000);
-      store_be16(ip + 8, 64 << 8 | protocol);
-      for (const std::size_t side : {0, 1})
-        store_be32(ip + 12 + 4 * side, 0xc6120000 + hosts[side ^ client]);
-      set_ipv4_checksum(ip);
-    }
+    ipv6 ? write_ipv6(protocol, hosts[client], hosts[server])
+         : write_ipv4(protocol, hosts[client], hosts[server], number);
+    wire::set_ip_length(frame_, sizeof ethernet, size - sizeof ethernet);
 
-    std::uint8_t* const ports = &frame_[transport];
-    store_be16(ports + 2 * client, 61000 + (flow >> 16) * 16 + (traits >> 32) % 16);
-    store_be16(ports + 2 * server, 31000 + (traits >> 40) % 8);
+    const std::array<std::size_t, 2> ports{61000 + (flow >> 16) * 16 + (traits >> 32) % 16,
+                                           31000 + (traits >> 40) % 8};
+    auto& datagram = wire::at<wire::Udp>(frame_, transport);
+    auto& segment = wire::at<wire::Tcp>(frame_, transport);
+    datagram.ports.src = ports[client];
+    datagram.ports.dst = ports[server];
     if (tcp) {
-      store_be32(ports + 4, 1 + round / 2 * (size - payload));
-      store_be32(ports + 8, 1 + (round + 1) / 2 * (size - payload));
-      store_be32(ports + 12, 0x5018ffff);  // no options, PSH and ACK, the widest window
+      segment.sequence = 1 + round / 2 * (size - payload);
+      segment.acknowledgement = 1 + (round + 1) / 2 * (size - payload);
+      segment.size_and_reserved = sizeof segment / 4 << 4;
+      segment.flags = wire::Tcp::push | wire::Tcp::ack;
+      segment.window = 0xffff;
     } else {
-      store_be16(ports + 4, size - transport);
+      datagram.length = size - transport;
     }
     store(&frame_[payload], __builtin_bswap64(number));
     Checksum sum;
-    sum.add({ports, payload + number_size - transport})
-        .add_pseudo_header(ip, protocol, size - transport);
-    tcp ? sum.store_at(ports + 16) : sum.store_nonzero_at(ports + 6);
+    sum.add({&frame_[transport], payload + number_size - transport})
+        .add_pseudo_header(wire::addresses(frame_, sizeof ethernet), protocol, size - transport);
+    tcp ? sum.store_at(&segment.checksum) : sum.store_nonzero_at(&datagram.checksum);
     return {{frame_.data(), payload + number_size}, size - payload - number_size};
   }
 
  private:
+  void write_ipv4(std::uint8_t protocol, std::uint32_t src, std::uint32_t dst, std::uint64_t id) {
+    constexpr std::uint32_t benchmark_network = 0xc6120000;  // 198.18.0.0/15
+    auto& ip = wire::at<wire::Ipv4>(frame_, ethernet_header_size);
+    ip.version_and_size = wire::Ipv4::without_options;
+    ip.id = id;
+    ip.placement = wire::Ipv4::dont_fragment;
+    ip.ttl = 64;
+    ip.protocol = protocol;
+    store_be32(&ip.src, benchmark_network + src);
+    store_be32(&ip.dst, benchmark_network + dst);
+  }
+
+  void write_ipv6(std::uint8_t protocol, std::uint32_t src, std::uint32_t dst) {
+    constexpr config::Address benchmark_network{0x20, 0x01, 0x00, 0x02};
+    auto& ip = wire::at<wire::Ipv6>(frame_, ethernet_header_size);
+    ip = {6 << 4, 0, {}, {}, protocol, 64, benchmark_network, benchmark_network};
+    store_be32(&ip.src[12], src);
+    store_be32(&ip.dst[12], dst);
+  }
+
   // Each flow has one size; IMIX is seven small flows to four medium and one large.
   [[nodiscard]] std::size_t size_of(std::uint64_t traits) const {
     if (settings_.size != imix) return settings_.size;

@@ -90,6 +90,7 @@ class InterfacePort final : public Port {
     std::shared_ptr<ReceiveRing> ring;
     ReceiveRing::Totals totals{};
     QueueWatchdog watchdog{};
+    std::uint64_t overflow = 0;  // drops that the log has put down to a full ring
   };
 
   [[nodiscard]] const std::string& name() const { return settings_.interface; }
@@ -139,7 +140,8 @@ class InterfacePort final : public Port {
       if (mailboxes_.size() > 1) fresh.back().ring->join(groups);
     }
     // With no mark, sinks bypass the taps, which see only what leaves.
-    const FrameSelection selection{settings_.outgoing, sees_own_traffic_ && !own_traffic_->can_mark,
+    const FrameSelection selection{settings_.incoming, settings_.outgoing,
+                                   sees_own_traffic_ && !own_traffic_->can_mark,
                                    sees_own_traffic_ ? own_traffic_->mark : 0};
     for (const Queue& queue : fresh) queue.ring->start(selection);
     for (std::size_t i = 0; i < fresh.size(); ++i) mailboxes_[i].push(fresh[i].ring);
@@ -155,17 +157,17 @@ class InterfacePort final : public Port {
   }
 
   void count_missed(bool lcores_stopped) {
-    for (Queue& queue : queues_) count_kernel_drops(queue);
+    for (Queue& queue : queues_) count_kernel_drops(queue, false);
     // Closing a ring waits on the kernel, so it happens here, once its lcore has let go.
     std::erase_if(retired_, [&](Queue& queue) {
       const bool done = lcores_stopped || queue.ring.use_count() == 1;
-      count_kernel_drops(queue);
+      count_kernel_drops(queue, done);
       if (done) missed_.add(queue.totals.stored - queue.totals.read);
       return done;
     });
   }
 
-  void count_kernel_drops(Queue& queue) {
+  void count_kernel_drops(Queue& queue, bool last_turn) {
     queue.ring->clear_errors();
     const ReceiveRing::Totals before = std::exchange(queue.totals, queue.ring->totals());
     missed_.add(queue.totals.dropped - before.dropped);
@@ -175,7 +177,11 @@ class InterfacePort final : public Port {
           "(UFO, SCTP, or UDP before Linux 6.2); on their sender, turn that offload off, as with "
           "\"ethtool -K DEVICE tx-udp-segmentation off\"",
           describe(context_.config));
-    } else if (queue.totals.dropped != before.dropped && queue.totals.read != before.read) {
+    }
+    // A hole is known only once the lcore has come to it, so a drop is judged a turn later.
+    const std::uint64_t judged = last_turn ? queue.totals.dropped : before.dropped;
+    if (judged > queue.totals.holes + queue.overflow) {
+      queue.overflow = judged - queue.totals.holes;
       log::warning(R"({}: missed packets, because the kernel's ring was full; raise "buffer" for )"
                    R"(bursts, or "queues" for a steady load)",
                    describe(context_.config));
@@ -236,7 +242,11 @@ void read_settings(const config::Value& map, config::Port& port) {
         [&](const Value& value) { value.read_into(port.queues, 1, config::limits::queues); }},
        {"buffer", [&](const Value& value) { settings.blocks = read_buffer_blocks(value); }},
        {"promiscuous", [&](const Value& value) { settings.promiscuous = value.boolean(); }},
+       {"incoming", [&](const Value& value) { settings.incoming = value.boolean(); }},
        {"outgoing", [&](const Value& value) { settings.outgoing = value.boolean(); }}});
+  if (!settings.incoming && !settings.outgoing)
+    map.fail(R"("incoming: false" needs "outgoing: true")");
+  port.is_cooked = port.target == every_interface;
   port.transmit_queues = config::limits::lcores;
   port.memory_as_input = port.queues * settings.blocks * ReceiveRing::block_size;
   port.settings = settings;

@@ -23,6 +23,20 @@ void note_offload(Packet* packet, const VirtioHeader& header, std::size_t frame_
       header.checksum_offset, gso_size, header.gso_type};
 }
 
+// So that a filter on `any` means what it does in tcpdump, which reads Linux cooked frames there.
+void note_cooked(Packet* packet, const sockaddr_ll& source) {
+  if (packet->data_len < ethernet_header_size) return;
+  CookedHeader& cooked = meta(packet).cooked = {sizeof(pcap::Cooked2)};
+  auto& header = wire::at<pcap::Cooked2>(cooked.bytes, 0);
+  header.protocol = wire::view<wire::Ethernet>(first_segment(packet), 0)->type;
+  header.interface = source.sll_ifindex;
+  header.hardware = source.sll_hatype;
+  header.direction = source.sll_pkttype;
+  header.address_size = source.sll_halen;
+  std::ranges::copy(source.sll_addr, header.address.begin());
+  packet->ol_flags |= is_cooked;
+}
+
 }  // namespace
 
 std::size_t InterfaceSource::receive(Packets room, Ledger& ledger) {
@@ -106,6 +120,7 @@ Packet* InterfaceSource::copy_frame(const ReceiveRing::Frame& frame, Ledger& led
     return nullptr;
   }
   stamp(packet, context_.id, entry.tp_sec * second + entry.tp_nsec);
+  if (context_.config.is_cooked) note_cooked(packet, frame.source);
   note_offload(packet, load<VirtioHeader>(bytes.data() - sizeof(VirtioHeader)), bytes.size());
   return packet;
 }

@@ -108,6 +108,10 @@ void PacketSocket::select(const FrameSelection& selection, std::uint32_t snap_le
     filter.refuse_if_all(
         {{SKF_AD_PKTTYPE, PACKET_OUTGOING}, {SKF_AD_HATYPE, ARPHRD_LOOPBACK, false}});
   }
+  if (!selection.incoming) {
+    filter.refuse_if_all(
+        {{SKF_AD_PKTTYPE, PACKET_OUTGOING, false}, {SKF_AD_HATYPE, ARPHRD_LOOPBACK, false}});
+  }
   if (selection.ignored_mark != 0) filter.refuse_if_all({{SKF_AD_MARK, selection.ignored_mark}});
   filter.attach(*this, snap_length);
 }

@@ -22,6 +22,7 @@ struct VirtioHeader {
 };
 
 struct FrameSelection {
+  bool incoming = true;
   bool outgoing = false;
   // Loopback shows each frame twice, as it leaves and as it arrives. One of them is taken.
   bool loopback_as_it_leaves = false;

@@ -1,6 +1,6 @@
-// `read`: a capture file or pipe, optionally looped or replayed at its recorded pace.
+// `read`: capture files or a pipe, optionally looped or replayed at its recorded pace.
 #include "config/text.hpp"
-#include "stages/pcap/input_file.hpp"
+#include "stages/pcap/input_files.hpp"
 #include "stages/ports/port.hpp"
 
 namespace ringpipe {
@@ -21,7 +21,8 @@ class Replay {
         context_(context),
         settings_(std::any_cast<const Settings&>(context.config.settings)),
         received_(received),
-        file_(context.config.target) {
+        annotations_(context.state.get<pcap::Annotations>("annotations")),
+        file_(context.config.files, annotations_.get()) {
     if (settings_.laps != 1 && !file_.is_regular()) {
       throw std::runtime_error("only a regular file can loop");
     }
@@ -51,8 +52,7 @@ class Replay {
     } else if (!append(packet, front) || !append(packet, record_.rest)) {
       return false;
     }
-    stamp(packet, context_.id, record_.time);
-    set_wire_length(packet, packet->pkt_len + record_.cut);
+    label(packet, context_.id, record_);
     received_.add(1, packet->pkt_len);
     loaded_ = false;
     return true;
@@ -67,6 +67,7 @@ class Replay {
   }
 
   [[nodiscard]] Time next_time() const { return record_.time; }
+  [[nodiscard]] bool is_framed() const { return record_.is_framed; }
   [[nodiscard]] bool ended() const { return ended_; }
   [[nodiscard]] bool is_plain() const {
     return file_.is_regular() && settings_.laps == 1 && settings_.speed == 0;
@@ -105,7 +106,8 @@ class Replay {
   const PortContext& context_;
   const Settings& settings_;
   Traffic& received_;
-  pcap::InputFile file_;
+  std::shared_ptr<pcap::Annotations> annotations_;
+  pcap::InputFiles file_;
   pcap::Record record_;
   bool loaded_ = false;
   bool ended_ = false;
@@ -125,19 +127,28 @@ class FileSource final : public Source {
     return true;
   }
 
-  std::size_t receive(Packets room, Ledger& /*ledger*/) override {
+  std::size_t receive(Packets room, Ledger& ledger) override {
     Replay* next = earliest();
     if (next == nullptr || rte_pktmbuf_alloc_bulk(pool_, room.data(), room.size()) != 0) return 0;
     std::size_t count = 0;
-    for (std::size_t segments = 0; next != nullptr && next->take(room[count]); next = earliest()) {
-      segments += room[count]->nb_segs;
-      if (++count == room.size() || segments >= segments_per_burst) break;
+    std::size_t taken = 0;
+    for (std::size_t segments = 0; next != nullptr && next->take(room[taken]); next = earliest()) {
+      Packet* const packet = room[taken++];
+      segments += packet->nb_segs;
+      if (next->is_framed()) [[likely]] {
+        room[count++] = packet;
+      } else {
+        ledger.drop(packet, DropReason{"link_type"});
+      }
+      if (taken == room.size() || segments >= segments_per_burst) break;
     }
-    free_packets(room.subspan(count));
+    free_packets(room.subspan(taken));
+    dropped_all_ = count == 0 && taken != 0;
     return count;
   }
 
   void prepare(Wait& wait) override {
+    if (dropped_all_) wait.at_most(0);
     for (Replay* const replay : replays_) replay->prepare(wait);
   }
 
@@ -155,6 +166,7 @@ class FileSource final : public Source {
 
   std::vector<Replay*> replays_;
   rte_mempool* pool_;
+  bool dropped_all_ = false;  // of the last burst, so there may be more at once
 };
 
 class ReadPort final : public Port {
@@ -182,11 +194,15 @@ void read_settings(const config::Value& map, config::Port& port) {
     settings.speed =
         speed.quantity({{"", 1}, {"x", 1}}, "a multiple of the recorded pace, like 1 or 2.5").first;
   };
+  const auto read_paths = [&](const Value& paths) {
+    paths.each([&](const Value& path) {
+      port.target += (port.target.empty() ? "" : ", ") + path.path();
+      for (const std::string& file : pcap::expand_pattern(path.path())) port.files.push_back(file);
+    });
+  };
   port.role = config::Port::Role::source;
   port.is_file = true;
-  map.fields(describe(port), {{"read", [&](const Value& path) { port.target = path.path(); }},
-                              {"loop", read_laps},
-                              {"speed", read_speed}});
+  map.fields(describe(port), {{"read", read_paths}, {"loop", read_laps}, {"speed", read_speed}});
   port.settings = settings;
 }
 

@@ -24,6 +24,7 @@ class ReceiveRing {
     std::string interface;
     std::size_t blocks = 32;
     bool promiscuous = true;
+    bool incoming = true;
     bool outgoing = false;
   };
   struct Frame {

@@ -1,5 +1,6 @@
 // `write`: a capture file or pipe.
 #include "config/text.hpp"
+#include "stages/base/log.hpp"
 #include "stages/pcap/writer.hpp"
 #include "stages/ports/port.hpp"
 
@@ -20,7 +21,9 @@ class WritePort final : public Port {
       : Port(context),
         settings_(std::any_cast<const Settings&>(context.config.settings)),
         sent_(new_sent_counter()),
-        file_(context.config.target, settings_.rotation, context.live) {}
+        file_(context.config.target, settings_.rotation, context.live),
+        annotations_(context.state.get<pcap::Annotations>("annotations")),
+        preamble_(settings_.format, context.config.name, *annotations_) {}
 
   std::unique_ptr<Sink> sink(unsigned /*queue*/) override {
     return std::make_unique<FileSink>(*this);
@@ -31,14 +34,21 @@ class WritePort final : public Port {
         sent_, [this](std::size_t count, DropReason reason) { lost_[reason.index()].add(count); },
         [this](const std::string& message, bool for_good) { fail(message, for_good); },
         [this] { recover(); }};
-    writer_ = std::make_unique<pcap::Writer>(file_, settings_.format, context_.config.name,
-                                             context_.live, reports);
+    writer_ =
+        std::make_unique<pcap::Writer>(file_, settings_.format, preamble_, context_.live, reports);
   }
 
   void stop() override {
     if (writer_) writer_->stop();
     if (chunk_) lost_[DropReason{"shutdown"}.index()].add(chunk_->packets);
     chunk_.reset();
+    const bool is_pcapng = settings_.format == Format::pcapng;
+    const std::string lost = annotations_->lost(is_pcapng);
+    if (lost.empty() || sent_.packets.get() == 0) return;
+    log::warning("{}: {} lacks {} of the input's {}; {}", describe(context_.config), file_.name(),
+                 is_pcapng ? "some" : "all", lost,
+                 is_pcapng ? "they are past a limit, or in a later section's header"
+                           : "only pcapng can hold them");
   }
 
  private:
@@ -77,7 +87,8 @@ class WritePort final : public Port {
   };
 
   bool add(Packet* packet) {
-    const pcap::PacketRecord record{time_of(packet), packet->pkt_len, wire_length(packet)};
+    pcap::PacketRecord record{time_of(packet), packet->pkt_len, wire_length(packet)};
+    if (settings_.format == Format::pcapng) preamble_.annotate(packet, record);
     const std::size_t size = record_size(settings_.format, record);
     if (chunk_ && chunk_->size + size > Chunk::capacity) writer_->submit(std::move(chunk_));
     if (!chunk_) {
@@ -102,6 +113,8 @@ class WritePort final : public Port {
   const Settings& settings_;
   Traffic& sent_;
   pcap::OutputFile file_;
+  std::shared_ptr<pcap::Annotations> annotations_;
+  pcap::Preamble preamble_;
   std::unique_ptr<pcap::Writer> writer_;
   std::unique_ptr<Chunk> chunk_;
   Time chunk_started_ = 0;
@@ -115,10 +128,13 @@ pcap::Rotation read_rotation(const config::Value& map) {
       {{"size", [&](const Value& size) { rotation.size = size.byte_count(); }},
        {"seconds",
         [&](const Value& age) { rotation.age = age.integer(1, 1'000'000'000) * second; }},
+       {"strftime", [&](const Value& flag) { rotation.by_time = flag.boolean(); }},
        {"keep", [&](const Value& keep) { keep.read_into(rotation.keep, 1, 1'000'000); }}});
   if (keys_known && !map.has("size") && !map.has("seconds")) {
     map.fail(R"("rotate" needs "size" or "seconds")");
   }
+  if (rotation.by_time && rotation.keep != 0)
+    map.fail(R"("keep" counts numbered files, so it cannot go with "strftime")");
   return rotation;
 }
 
@@ -127,10 +143,13 @@ void read_settings(const config::Value& map, config::Port& port) {
   Settings settings;
   const auto read_path = [&](const Value& path) {
     port.target = path.path();
-    const std::string name = config::lower_case(port.target);
-    if (name.ends_with(".gz"))
-      path.fail("a write port does not compress; write to \"-\" and pipe it to gzip");
-    if (name.ends_with(".pcapng")) settings.format = Format::pcapng;
+    try {
+      pcap::compression_by_name(port.target);
+    } catch (const std::runtime_error& error) {
+      path.fail(error.what());
+    }
+    if (config::lower_case(pcap::without_compression(port.target)).ends_with(".pcapng"))
+      settings.format = Format::pcapng;
   };
   const auto read_format = [&](const Value& format) {
     settings.format = static_cast<Format>(format.choice({"pcap", "pcapng"}));

@@ -4,8 +4,9 @@
 
 namespace ringpipe {
 
-std::string_view CapturePoints::comment(const CaptureRequest& request, std::string_view reason,
-                                        const DropSite& site) {
+// As a pcapng option.
+Bytes CapturePoints::comment(const CaptureRequest& request, std::string_view reason,
+                             const DropSite& site) {
   if (reason.empty()) return {};
   std::size_t size = 0;
   const auto add = [&](std::string_view label, std::string_view text) {
@@ -15,7 +16,9 @@ std::string_view CapturePoints::comment(const CaptureRequest& request, std::stri
   add("reason=", reason);
   if (!site.rule.empty()) add(" rule=", site.rule);
   if (site.output != DropSite::no_port) add(" output=", request.port_names[site.output]);
-  return {comment_.data(), size};
+  options_.clear();
+  pcap::add_option(options_, pcap::option::comment, std::string_view{comment_.data(), size});
+  return options_;
 }
 
 void CapturePoints::offer(CapturePoint point, Packets packets, std::string_view reason,
@@ -25,12 +28,12 @@ void CapturePoints::offer(CapturePoint point, Packets packets, std::string_view 
   for (const std::shared_ptr<CaptureFeed>& feed : feeds_) {
     const CaptureRequest& request = feed->request;
     if (request.point != point) continue;
-    const std::string_view note = comment(request, reason, site);
+    const Bytes note = comment(request, reason, site);
     for (Packet* const packet : packets) {
       const config::PortSet input = point == CapturePoint::tx ? 0 : config::port_bit(packet->port);
       if ((request.ports & (input | output)) == 0) continue;
+      if (request.filter && !request.filter->accepts(packet, linearizer_)) continue;
       const Bytes bytes = linearizer_.view(packet);
-      if (request.filter && !request.filter->accepts(bytes, wire_length(packet))) continue;
 
       const auto port =
           static_cast<std::uint32_t>(point == CapturePoint::tx ? site.output : packet->port);

@@ -56,12 +56,12 @@ class CapturePoints {
 
  private:
   void offer(CapturePoint point, Packets packets, std::string_view reason, const DropSite& site);
-  std::string_view comment(const CaptureRequest& request, std::string_view reason,
-                           const DropSite& site);
+  Bytes comment(const CaptureRequest& request, std::string_view reason, const DropSite& site);
 
   Feeds feeds_;
   Linearizer linearizer_;
   std::array<char, 512> comment_{};
+  std::vector<std::uint8_t> options_ = std::vector<std::uint8_t>(2 * sizeof comment_);
   std::vector<std::uint8_t> block_ = std::vector<std::uint8_t>(max_frame_size + 1024);
 };
 

@@ -15,14 +15,15 @@ namespace ringpipe {
 struct OffloadSupport {
   // Untunnelled TCP or UDP with a pending checksum, and TCP super-frames.
   bool plain = false;
-  std::size_t mtu = max_frame_size;  // which a super-frame's segments must fit
+  std::size_t mtu = max_frame_size;  // which the segments of a super-frame must fit
 };
 
 class RingReader {
  public:
-  // Without `offloads`, no input of the run delivers any, and none are looked for.
-  RingReader(PacketRing& ring, bool offloads)
-      : ring_(ring), reader_(ring.add_reader()), offloads_(offloads) {}
+  // Without `offloads`, no input of the run delivers any, and none are looked for. TCP from one of
+  // `files` that is too long for the MTU is taken for segments that the capturing host had merged.
+  RingReader(PacketRing& ring, bool offloads, config::PortSet files = 0)
+      : ring_(ring), reader_(ring.add_reader()), offloads_(offloads), files_(files) {}
 
   // Fills a prefix of `room`, which holds at most a burst, and returns its length.
   std::size_t take(Packets room, OffloadSupport support, Ledger& ledger);
@@ -34,12 +35,15 @@ class RingReader {
 
  private:
   bool may_stay(Packet* packet, OffloadSupport support);
+  [[nodiscard]] bool may_be_merged(const Packet* packet, OffloadSupport support) const;
   Packet* start_finishing(Packet* packet, Ledger& ledger);
+  Packet* start_cutting(Packet* packet, Ledger& ledger);
   Packet* next_segment(Ledger& ledger);
 
   PacketRing& ring_;
   PacketRing::Reader& reader_;
   bool offloads_;
+  config::PortSet files_;
   bool ended_ = false;
   std::array<Packet*, burst_size> unfinished_{};
   Packets backlog_;

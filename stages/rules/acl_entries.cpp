@@ -127,7 +127,8 @@ bool fill_key(Key& key, const Headers& headers, config::PortId port) {
   key.inner = headers.inner();
   key.ethertype = Be16{headers.ethertype};
   key.port = port;
-  key.tunnels = headers.tunnels == 0 ? config::no_tunnel : headers.tunnels;
+  key.tunnels = (headers.tunnels & every_tunnel) == 0 ? Key::no_tunnel
+                                                      : headers.tunnels & Key::indexed_tunnels;
   key.vlans = {Be16{headers.vlan_count > 0 ? headers.vlans[0] : Key::absent},
                Be16{headers.vlan_count > 1 ? headers.vlans[1] : Key::absent}};
   store_be32(&key.vni, headers.vni_count > 0 ? headers.vnis[0] : ~0U);
@@ -173,12 +174,17 @@ Expansion expand(const config::Rule& rule, Family family, std::size_t most_entri
   expander.require(match.ethertype, {offsetof(Key, ethertype)});
   expander.require(match.vlan, {offsetof(Key, vlans), offsetof(Key, vlans) + sizeof(Be16)});
   expander.require(match.vni, {offsetof(Key, vni)});
-  if (match.tunnels == config::no_tunnel - 1) {
-    expander.require({{{offsetof(Key, tunnels), 0, config::no_tunnel}}});
+  if (!match.inner_vlan.empty()) expander.result.exact = false;
+  if (match.tunnels == every_tunnel) {
+    expander.require({{{offsetof(Key, tunnels), 0, Key::no_tunnel}}});
+  } else if ((match.tunnels & ~(Key::indexed_tunnels | config::no_tunnel)) != 0) {
+    expander.result.exact = false;
   } else if (match.tunnels != 0) {
+    const std::uint32_t wanted =
+        match.tunnels | ((match.tunnels & config::no_tunnel) != 0 ? Key::no_tunnel : 0);
     Alternatives tunnels;
-    for (std::uint32_t bit = 1; bit <= config::no_tunnel; bit *= 2) {
-      if ((match.tunnels & bit) != 0) tunnels.push_back({{offsetof(Key, tunnels), bit, bit}});
+    for (std::uint32_t bit = 1; bit <= Key::no_tunnel; bit *= 2) {
+      if ((wanted & bit) != 0) tunnels.push_back({{offsetof(Key, tunnels), bit, bit}});
     }
     expander.require(tunnels);
   }

@@ -11,12 +11,14 @@ namespace ringpipe::acl {
 // else the parser's own serves as the key.
 struct Key {
   static constexpr std::uint16_t absent = 0xffff;
+  // `tunnels` has room for the first seven, and says whether there is none at all.
+  static constexpr std::uint8_t no_tunnel = 0x80, indexed_tunnels = 0x7f;
 
   Flow outer;
   Flow inner;
   Be16 ethertype;
   std::uint8_t port = 0;
-  config::TunnelSet tunnels = 0;
+  std::uint8_t tunnels = 0;
   std::array<Be16, 2> vlans;
   std::uint32_t vni = 0;
   std::uint8_t fragment = 0;

@@ -49,6 +49,7 @@ Matcher::Matcher(const config::Rule& rule, SetCache& sets)
       inner_(compile(rule.match.inner, sets)),
       ethertype_(merged(rule.match.ethertype)),
       vlan_(merged(rule.match.vlan)),
+      inner_vlan_(merged(rule.match.inner_vlan)),
       vni_(merged(rule.match.vni)),
       tunnels_(rule.match.tunnels),
       fragment_(rule.match.fragment),
@@ -72,11 +73,12 @@ bool Matcher::FlowMatcher::matches(const Flow& flow) const {
 }
 
 bool Matcher::matches_more(const Headers& headers) const {
-  const config::TunnelSet tunnels = headers.tunnels == 0 ? config::no_tunnel : headers.tunnels;
   return (ethertype_.empty() || contains(ethertype_, headers.ethertype)) &&
          (vlan_.empty() || contains_any(vlan_, headers.vlans, headers.vlan_count)) &&
          (vni_.empty() || contains_any(vni_, headers.vnis, headers.vni_count)) &&
-         (tunnels_ == 0 || (tunnels_ & tunnels) != 0) &&
+         (tunnels_ == 0 || (tunnels_ & headers.wrappers()) != 0) &&
+         (inner_vlan_.empty() ||
+          contains_any(inner_vlan_, headers.inner_vlans, headers.inner_vlan_count)) &&
          (!fragment_ || *fragment_ == (headers.fragment_count != 0)) &&
          (!malformed_ || *malformed_ == (headers.error != Malformation::none)) &&
          (!inner_.used || inner_.matches(headers.inner()));

@@ -42,7 +42,7 @@ class Matcher {
   config::PortSet from_ = ~config::PortSet{0};
   bool uses_more_ = false;
   FlowMatcher outer_, inner_;
-  config::Ranges ethertype_, vlan_, vni_;
+  config::Ranges ethertype_, vlan_, inner_vlan_, vni_;
   config::TunnelSet tunnels_ = 0;
   std::optional<bool> fragment_, malformed_;
 };

@@ -17,7 +17,8 @@ constexpr std::size_t most_balance_tables = 64;
 bool reads_beyond_first_header(const config::Match& match) {
   const config::FlowMatch& outer = match.outer;
   return !outer.src_port.empty() || !outer.dst_port.empty() || !outer.port.empty() ||
-         !outer.proto.empty() || !match.inner.empty() || !match.vni.empty() || match.tunnels != 0;
+         !outer.proto.empty() || !match.inner.empty() || !match.inner_vlan.empty() ||
+         !match.vni.empty() || match.tunnels != 0;
 }
 
 }  // namespace
@@ -195,8 +196,7 @@ void RuleTable::classify(const Burst& burst, Scratch& scratch, RuleMatches& matc
     for (const Rule* const* next = &checked_[first]; (*next)->position < last->position; ++next) {
       const Rule& rule = **next;
       if (!rule.matcher.matches(headers, packet->port) ||
-          (rule.filter &&
-           !rule.filter->accepts(scratch.linearizer.view(packet), wire_length(packet)))) {
+          (rule.filter && !rule.filter->accepts(packet, scratch.linearizer))) {
         continue;
       }
       if (!rule.continues) {

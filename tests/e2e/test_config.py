@@ -166,6 +166,46 @@ def test_an_empty_address_list_gets_a_warning():
         assert ('rule "bad" matches nothing' in ringpipe("check", "-c", config).stderr) == warns
 
 
+LISTED = PORTS + "rules: {match: {src: {file: list.txt}}, forward: out}"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "192.0.2.0/255.255.255.0\n",
+        "192.0.2.0 255.255.255.0\n",
+        "network,netmask,note\r\n192.0.2.0,255.255.255.0,lab\r\n",
+        "\ufeffid,cidr,seen\n7,192.0.2.0/24,2024-01-02 10:11:12\n",
+        'name;ip\n"Smith; J.";"192.0.2.0/24"\n',
+        "192.0.2.0/24\tscanner\t5\n",
+        "192.0.2.0/24 ; SBL1\n",
+        "start,end,country\n192.0.2.0,192.0.2.255,XX\n",
+        "address,prefix length\n192.0.2.0,24\n",
+    ],
+)
+def test_address_lists_load_as_people_get_them(text):
+    pathlib.Path("list.txt").write_bytes(text.encode())
+    sources = "192.0.1.255", "192.0.2.0", "192.0.2.255", "192.0.3.0", "255.255.255.0"
+    pathlib.Path("in.pcap").write_bytes(pcap(timed([frame(src=source) for source in sources])))
+    passed = [bool(packet["outputs"]) for packet in explain("in.pcap", "-c", write_config(LISTED))]
+    assert passed == [False, True, True, False, False]
+
+
+@pytest.mark.parametrize(
+    "text, line",
+    [
+        ("src,dst\n192.0.2.1,192.0.2.9\n", 2),
+        ("192.0.2.1\n192.0.2.0,24\n", 2),
+        ("ip\n192.0.2.1\n192.0.2.256,typo\n", 3),
+        ("192.0.2.0/255.0.255.0\n", 1),
+        ("<html>Not found</html>\n", 1),
+    ],
+)
+def test_what_is_ambiguous_in_a_list_names_its_line(text, line):
+    pathlib.Path("list.txt").write_text(text)
+    assert f"list.txt:{line}:" in ringpipe("check", "-c", write_config(LISTED), status=2).stderr
+
+
 def test_check_prints_the_plan_and_warns_of_what_is_unused():
     done = ringpipe("check", "-c", write_config(PORTS + "rules: [{name: all, drop: true}, {name: late, drop: true}]"))
     assert 'rule "late" is never reached' in done.stderr and 'port "out" is unused' in done.stderr

@@ -91,7 +91,7 @@ def test_other_link_types_are_reframed_with_one_log_line(link, header):
 @pytest.mark.parametrize(
     "data, cause",
     [
-        (pcap(SAMPLE, link=105), "IEEE802_11"),
+        (pcap(SAMPLE, link=187), "BLUETOOTH_HCI_H4"),
         (pcapng(SAMPLE, link=189), "USB_LINUX"),
         (b"", "empty"),
         (b"hello, world" * 9, "not a pcap"),

@@ -92,6 +92,7 @@ def test_frames_that_two_cpus_are_still_writing_are_never_read_torn(tapped, daem
 def test_big_tcp_arrives_whole(namespace, daemon):
     middle, left, right = inline_hosts(namespace)
     left.ip("link set eth0 gso_max_size 185000")
+    left.run("sysctl", "net.ipv4.tcp_min_tso_segs=120")  # or a slow machine would not make them big
     with middle:
         running = daemon(INLINE)
     big = middle.wire("left")

@@ -17,7 +17,7 @@ WRAP = {"vxlan": {"vni": 1, "src": "203.0.113.1", "dst": "203.0.113.2"}}
 RULES = [
     {},
     {"apply": "decap"},
-    {"apply": ["decap", "dedup"]},
+    {"apply": ["decap", {"dedup": "1min"}]},
     {"apply": ["decap", {"push_vlan": 5}]},
     {"apply": "strip_vlan"},
     {"apply": {"slice": 200}},

@@ -121,7 +121,7 @@ def tshark_flows(packet):
             )
         elif name in ("tcp", "udp", "sctp") and f"{name}.dstport" in fields:
             flows[-1] |= {"src_port": int(fields[f"{name}.srcport"]), "dst_port": int(fields[f"{name}.dstport"])}
-        elif name == "ah" and ":" in flows[-1]["src"]:
+        elif name == "ah":
             flows[-1]["proto"] = int(fields["ah.next_header"])
     return flows
 

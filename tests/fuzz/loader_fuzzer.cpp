@@ -1,4 +1,5 @@
 // Any bytes as a configuration: it loads, or is refused with config::Error.
+#include "config/address_list.hpp"
 #include "config/text.hpp"
 #include "stages/registry.hpp"
 

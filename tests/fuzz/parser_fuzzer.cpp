@@ -14,16 +14,33 @@ extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size
     Headers deep;
     Headers plain;
     parse_deep(frame, size + cut, deep);
-    require(deep.network <= size && deep.frame <= size && deep.network_end <= size + cut);
-    require(deep.frame == 0 || (deep.frame <= deep.frame_end && deep.frame_end <= size + cut));
+    require(deep.network <= size && deep.network_end <= size + cut);
+    if (deep.is_wrapped) {
+      std::size_t kept_from = deep.frame.begin;
+      for (const InnerFrame::Span tags :
+           std::span{deep.frame.switch_tags}.first(deep.frame.switch_tag_count)) {
+        require(kept_from <= tags.begin && tags.begin < tags.end);
+        kept_from = tags.end;
+      }
+      require(kept_from <= size && kept_from <= deep.frame.end && deep.frame.end <= size + cut);
+      require(deep.frame.dst_mac + 6U <= size && deep.frame.src_mac + 6U <= size);
+    }
+    require(deep.network_end != 0 ||
+            (deep.network <= deep.content_end && deep.content_end <= size + cut));
+    tunnel_in_udp_payload(frame, size + cut);
     require(deep.network_end == 0 ||
             deep.network + 20U <= std::min<std::size_t>(deep.network_end, size));
     require(!parse_plain(frame, plain) ||
             (plain.outer == deep.outer && static_cast<HeaderSummary&>(plain) == deep));
     community_id(deep);
   }
+  std::vector<std::uint8_t> merged{frame.begin(), frame.end()};
+  for (auto segmenter = Segmenter::to_fit(merged, 200); segmenter && segmenter->remaining() != 0;) {
+    const Segmenter::Segment segment = segmenter->next();
+    require(segment.headers.size() + segment.payload.size() <= 200);
+  }
   // The kernel may give any offset for the transport header, or none.
-  for (const Layer protocol : {Layer::tcp, Layer::udp}) {
+  for (const Layer protocol : {layer("tcp"), layer("udp")}) {
     for (const std::size_t transport : {0, size == 0 ? 0 : int{data[0]}}) {
       std::vector<std::uint8_t> copy{frame.begin(), frame.end()};
       auto segmenter = Segmenter::of(copy, protocol, transport, 100);

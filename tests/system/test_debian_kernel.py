@@ -14,7 +14,7 @@ def test_the_live_tests_pass(kernel, processes):
     script = f"""#!/bin/sh
         export PATH=/usr/sbin:/usr/bin RINGPIPE={BINARY} RINGPIPE_SLOWNESS=5
         uname -r
-        cd {ROOT}/tests/e2e && /usr/bin/python3 -m pytest --color=no {FILES} -k 'not ({LEFT_OUT})'
+        cd {ROOT}/tests/e2e && /usr/bin/python3 -m pytest --color=no -vv {FILES} -k 'not ({LEFT_OUT})'
         echo "pytest ended with $?"
         /busybox poweroff -f"""
     console = run_in_root(kernel, processes, "/", script, 3600, MODULES)

@@ -22,7 +22,7 @@ bool transport_checksum_holds(const Frame& frame, std::size_t ip, std::size_t tr
 std::vector<Frame> segments_of(Frame frame, std::size_t payload_size) {
   std::vector<Frame> segments;
   for (auto segmenter = Segmenter::of(
-           frame, parsed(frame).inner().proto == 6 ? Layer::tcp : Layer::udp, 0, payload_size);
+           frame, parsed(frame).inner().proto == 6 ? layer("tcp") : layer("udp"), 0, payload_size);
        segmenter && segmenter->remaining() != 0;) {
     const Segmenter::Segment next = segmenter->next();
     segments.push_back(Frame{next.headers.begin(), next.headers.end()} +

@@ -168,6 +168,9 @@ function show(status, rate) {
   showTable("rules", [
     ...rules.slice(0, MOST_RULES).map(([name, total]) => ({cells: [name, perSecond(rate("rules", name)), whole(total)]})),
     ...(rules.length > MOST_RULES ? [{cells: [`and ${whole(rules.length - MOST_RULES)} more`]}] : [])]);
+  const seen = [["wrappers", ""], ["opaque", "no IP: "]].flatMap(([key, prefix]) => Object.entries(status[key]).map(
+    ([name, total]) => ({cells: [prefix + name, perSecond(rate(key, name)), whole(total)]})));
+  showTable("wrappers", seen.length ? seen : [{cells: ["none"]}]);
   byId("about").textContent = `${status.version}, forwarding for ${whole(Math.floor(status.seconds))} s`;
   byId("equation").textContent = `${whole(status.received)} received + ${whole(status.copied)} copied = ` +
     `${whole(status.sent)} sent + ${whole(sum(Object.values(status.dropped)))} dropped + ${whole(status.in_flight)} in flight`;

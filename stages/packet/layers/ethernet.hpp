@@ -1,103 +1,96 @@
-// Ethernet, and what may stand between it and IP.
+// Ethernet, and the common things between it and IP.
 #pragma once
 
 #include "stages/packet/layers/cursor.hpp"
+#include "stages/packet/link_headers.hpp"
 
 namespace ringpipe::layers {
+
+// The lengths that some protocols without IP give for themselves.
+inline void measure_content(Cursor& cursor, std::uint16_t type) {
+  if (type <= ethertype::longest_length) return cursor.note_content(type);
+  if (type == ethertype::eapol) {
+    if (const auto* const length = cursor.peek<wire::U16>(2)) cursor.note_content(4 + *length);
+  } else if (type == ethertype::pppoe_discovery) {
+    if (const auto* const pppoe = cursor.peek<wire::Pppoe>())
+      cursor.note_content(sizeof *pppoe + pppoe->length);
+  } else if (type == ethertype::lldp) {
+    constexpr unsigned length_bits = 0x1ff;
+    for (std::size_t size = 0; const auto* const item = cursor.peek<wire::U16>(size);) {
+      size += sizeof *item + (*item & length_bits);
+      if (*item == 0) return cursor.note_content(size);
+    }
+  }
+}
 
 inline Layer after_ethertype(Cursor& cursor, std::uint16_t type) {
   const bool is_length = type <= ethertype::longest_length;
   cursor.reach_network(is_length ? 0 : type);
-  return is_length ? Layer::llc : layer_of(type);
+  const Layer next = is_length ? layer("llc") : layer_of_ethertype(type);
+  if (is_length || next == Layer::done) measure_content(cursor, type);
+  return next;
 }
 
-inline Layer eth(Cursor& cursor) {
-  if (!cursor.need(ethernet_header_size)) return Layer::done;
-  cursor.ethernet = cursor.at;
+template <>
+inline Layer read<layer("eth")>(Cursor& cursor) {
+  const auto* const frame = cursor.take<wire::Ethernet>();
+  if (frame == nullptr) return Layer::done;
+  cursor.dst_mac = cursor.at - sizeof *frame;
+  cursor.src_mac = cursor.dst_mac + sizeof frame->dst;
   cursor.ip_since_ethernet = false;
-  const std::uint16_t type = cursor.u16(ethertype_offset);
-  cursor.at += ethernet_header_size;
-  return after_ethertype(cursor, type);
+  return after_ethertype(cursor, frame->type);
 }
 
-inline Layer vlan(Cursor& cursor) {
-  if (!cursor.need(vlan_tag_size)) return Layer::done;
+template <>
+inline Layer read<layer("vlan")>(Cursor& cursor) {
+  const auto* const tag = cursor.take<wire::VlanTag>();
+  if (tag == nullptr) return Layer::done;
   Headers& headers = cursor.headers;
-  if (!cursor.in_ip && headers.vlan_count < headers.vlans.size()) {
-    headers.vlans[headers.vlan_count++] = cursor.u16(0) & 0xfff;
-  }
-  const std::uint16_t type = cursor.u16(2);
-  cursor.at += vlan_tag_size;
-  return after_ethertype(cursor, type);
+  if (!cursor.in_ip && headers.vlan_count < headers.vlans.size())
+    headers.vlans[headers.vlan_count++] = tag->id();
+  if (cursor.depth != 0) cursor.note_inner_vlan(tag->id());
+  return after_ethertype(cursor, tag->type);
 }
 
-inline Layer llc(Cursor& cursor) {
-  constexpr std::uint32_t snap = 0xaaaa03;
-  constexpr std::uint32_t bridge_tunnel = 0x0000f8;
-  if (!cursor.holds(8) || cursor.u32(0) >> 8 != snap) return Layer::done;
-  const std::uint32_t organisation = cursor.u32(2) & 0xffffff;
-  if (organisation != 0 && organisation != bridge_tunnel) return Layer::done;
-  const std::uint16_t type = cursor.u16(6);
-  cursor.at += 8;
-  cursor.reach_network(type);
-  return layer_of(type);
+template <>
+inline Layer read<layer("llc")>(Cursor& cursor) {
+  const auto* const snap = cursor.peek<wire::Snap>();
+  if (snap == nullptr || !snap->holds_ethertype()) return Layer::done;
+  cursor.at += sizeof *snap;
+  cursor.reach_network(snap->type);
+  return layer_of_ethertype(snap->type);
 }
 
-inline bool looks_like_ethernet(Cursor& cursor, std::size_t offset) {
-  return cursor.holds(offset + ethernet_header_size) &&
-         layer_of(cursor.u16(offset + ethertype_offset)) != Layer::done;
+template <>
+inline Layer read<layer("pppoe")>(Cursor& cursor) {
+  const auto* const pppoe = cursor.take<wire::Pppoe>();
+  if (pppoe == nullptr) return Layer::done;
+  cursor.note_content(pppoe->length);
+  return layer("ppp");
 }
 
-// A MAC address may start with 4 or 6 too, so the length has to fit the frame.
-inline bool looks_like_ip(Cursor& cursor) {
-  constexpr std::size_t most_padding = 46;
-  if (!cursor.holds(6)) return false;
-  const unsigned version = cursor.u8(0) >> 4;
-  const std::size_t length = version == 4 ? cursor.u16(2) : cursor.u16(4) + 40U;
-  return (version == 6 || (version == 4 && (cursor.u8(0) & 15) >= 5)) &&
-         (cursor.partial || (length <= cursor.left() && cursor.left() - length <= most_padding));
+template <>
+inline Layer read<layer("ppp")>(Cursor& cursor) {
+  cursor.holds(4);  // notes that a chain's next buffer is needed
+  const PppHeader ppp =
+      read_ppp(cursor.bytes.first(std::min(cursor.end, cursor.bytes.size())).subspan(cursor.at));
+  cursor.at += ppp.size;
+  return ppp.type != 0 ? after_ethertype(cursor, ppp.type) : Layer::done;
 }
 
-// MPLS does not say what it carries.
-inline Layer mpls(Cursor& cursor) {
-  if (!cursor.need(4)) return Layer::done;
-  const bool bottom = (cursor.u8(2) & 1) != 0;
-  cursor.at += 4;
-  if (!bottom) return Layer::mpls;
-  if (!cursor.holds(2)) return Layer::done;
-  const unsigned version = cursor.u8(0) >> 4;
-  if (!looks_like_ip(cursor)) {
-    const bool bare = looks_like_ethernet(cursor, 0);
-    const bool control_word =
-        version == 0 && (looks_like_ethernet(cursor, 4) ||
-                         (!bare && cursor.u16(0) == 0 && cursor.holds(4 + ethernet_header_size)));
-    if (control_word) cursor.at += 4;
-    if (control_word || bare)
-      return enter_tunnel(cursor, Tunnel::mpls, ethertype::bridged_ethernet);
-  }
-  if (version != 4 && version != 6) return Layer::done;
-  return after_ethertype(cursor, version == 4 ? ethertype::ipv4 : ethertype::ipv6);
-}
-
-inline Layer pppoe(Cursor& cursor) { return cursor.skip(6) ? Layer::ppp : Layer::done; }
-
-inline Layer ppp(Cursor& cursor) {
-  if (cursor.holds(2) && cursor.u16(0) == 0xff03) cursor.at += 2;  // HDLC address and control
-  if (!cursor.holds(2)) return Layer::done;
-  const bool compressed = (cursor.u8(0) & 1) != 0;
-  const unsigned protocol = compressed ? cursor.u8(0) : cursor.u16(0);
-  cursor.at += compressed ? 1 : 2;
-  switch (protocol) {
-    case 0x0021: return after_ethertype(cursor, ethertype::ipv4);
-    case 0x0057: return after_ethertype(cursor, ethertype::ipv6);
-    case 0x0281: return after_ethertype(cursor, ethertype::mpls);
-    default: return Layer::done;
-  }
-}
-
-inline Layer arp(Cursor& cursor) {
+template <>
+inline Layer read<layer("arp")>(Cursor& cursor) {
+  struct Arp {
+    wire::U16 hardware, protocol;
+    std::uint8_t hardware_size, protocol_size;
+    wire::U16 operation;
+  };
   cursor.headers.content = Content::arp;
-  if (cursor.need(8)) cursor.need(8 + 2 * (std::size_t{cursor.u8(4)} + cursor.u8(5)));
+  if (const auto* const arp = cursor.header<Arp>()) {
+    const std::size_t size =
+        sizeof *arp + 2 * (std::size_t{arp->hardware_size} + arp->protocol_size);
+    if (cursor.need(size)) cursor.note_content(size);
+  }
   return Layer::done;
 }
 

@@ -1,34 +1,51 @@
-// IPv4 and IPv6.
+// IPv4 and IPv6, with their extension headers and AH.
 #pragma once
 
 #include "stages/packet/layers/cursor.hpp"
 
 namespace ringpipe::layers {
 
-inline Flow& begin_ip(Cursor& cursor, Family family) {
-  if (cursor.in_ip) {
-    cursor.headers.has_inner = true;
-    // An IP packet that a tunnel carries without an Ethernet header.
-    if (cursor.ip_since_ethernet) {
-      cursor.note_frame(family == Family::ipv4 ? ethertype::ipv4 : ethertype::ipv6);
-    }
-  }
+template <typename Ip>
+Flow& begin_ip(Cursor& cursor, const Ip& ip, std::uint8_t protocol) {
+  constexpr bool ipv4 = std::is_same_v<Ip, wire::Ipv4>;
+  if (cursor.in_ip) cursor.headers.has_inner = true;
+  if (cursor.needs_frame) cursor.note_frame(ipv4 ? ethertype::ipv4 : ethertype::ipv6);
   cursor.in_ip = true;
   cursor.ip_since_ethernet = true;
+  cursor.opaque_type.reset();
   cursor.fragment = nullptr;
-  return cursor.flow() = {.family = family};
+  Flow& flow = cursor.flow() = {.proto = protocol, .family = ipv4 ? Family::ipv4 : Family::ipv6};
+  std::ranges::copy(ip.src, flow.src.begin());
+  std::ranges::copy(ip.dst, flow.dst.begin());
+  return flow;
+}
+
+// FabricPath and 802.11 frames come with or without their FCS, and only the lengths tell.
+inline void drop_fcs_after(Cursor& cursor, std::size_t content_end) {
+  constexpr std::size_t fcs = 4;
+  InnerFrame& frame = cursor.headers.frame;
+  if (!std::exchange(cursor.may_have_fcs, false) || cursor.headers.fragment_count != 0 ||
+      frame.end < content_end + fcs) {
+    return;
+  }
+  if (frame.end == content_end + fcs || frame.end - frame.begin >= shortest_frame + fcs)
+    frame.end -= fcs;
 }
 
 // A length of 0 stands for "all the rest": segmentation offload leaves it so, as do jumbograms.
 inline void limit_to(Cursor& cursor, std::size_t length) {
+  Headers& headers = cursor.headers;
   if (length > cursor.left()) {
     if (!cursor.partial) cursor.fault(Malformation::ip_length);
+    if (cursor.cut_by_mirror && headers.fragment_count == 0 && headers.frame.missing == 0)
+      headers.frame.missing = length - cursor.left();
   } else if (length != 0) {
     cursor.end = cursor.at + length;
-    cursor.partial = false;
+    cursor.partial = cursor.cut_by_mirror = false;
+    cursor.missing = 0;
+    drop_fcs_after(cursor, cursor.end);
   }
-  if (!cursor.headers.has_inner)
-    cursor.headers.network_end = static_cast<std::uint32_t>(cursor.end);
+  if (!headers.has_inner) headers.network_end = static_cast<std::uint32_t>(cursor.end);
 }
 
 // True if the next header follows, as it does in the first fragment.
@@ -37,91 +54,92 @@ inline bool note_fragment(Cursor& cursor, std::uint32_t id, std::uint32_t offset
   Headers& headers = cursor.headers;
   if (headers.fragment_count < headers.fragments.size()) ++headers.fragment_count;
   cursor.fragment = &headers.fragments[headers.fragment_count - 1];
-  *cursor.fragment = {
-      cursor.flow(),      id, offset,           static_cast<std::uint32_t>(cursor.left()), more,
-      !headers.has_inner, 0,  headers.vni_count};
+  *cursor.fragment = {.flow = cursor.flow(),
+                      .id = id,
+                      .offset = offset,
+                      .length = static_cast<std::uint32_t>(cursor.left()),
+                      .more = more,
+                      .outermost = !headers.has_inner,
+                      .vnis_outside = headers.vni_count,
+                      .inner_vlans_outside = headers.inner_vlan_count};
   cursor.partial = true;
+  cursor.missing = 0;
   return offset == 0;
 }
 
 inline Layer after_ip(Cursor& cursor, std::uint8_t protocol) {
   switch (protocol) {
-    case ip_protocol::tcp: return Layer::tcp;
-    case ip_protocol::udp: return Layer::udp;
-    case ip_protocol::sctp: return Layer::sctp;
-    case ip_protocol::icmp: return Layer::icmp;
-    case ip_protocol::icmpv6: return Layer::icmpv6;
-    case ip_protocol::gre: return Layer::gre;
-    case ip_protocol::ipv4: return enter_tunnel(cursor, Tunnel::ipip, ethertype::ipv4);
-    case ip_protocol::ipv6: return enter_tunnel(cursor, Tunnel::ipip, ethertype::ipv6);
-    case ip_protocol::mpls: return enter_tunnel(cursor, Tunnel::mpls, ethertype::mpls);
+    case ip_protocol::ipv4: return enter_tunnel(cursor, layer("ipip"), ethertype::ipv4);
+    case ip_protocol::ipv6: return enter_tunnel(cursor, layer("ipip"), ethertype::ipv6);
+    case ip_protocol::mpls: return enter_tunnel(cursor, layer("mpls"), ethertype::mpls);
     case ip_protocol::ethernet:
-      return enter_tunnel(cursor, Tunnel::ipip, ethertype::bridged_ethernet);
-    default: return Layer::done;
+      return enter_tunnel(cursor, layer("ipip"), ethertype::bridged_ethernet);
+    default: return layers_by_ip_protocol[protocol];
   }
 }
 
-inline Layer ipv4(Cursor& cursor) {
-  if (!cursor.need(20)) return Layer::done;
-  if (cursor.u8(0) >> 4 != 4) return cursor.fault(Malformation::ip_version);
-  const std::size_t header = std::size_t{cursor.u8(0) & 15U} * 4;
-  if (header < 20) return cursor.fault(Malformation::ip_header_length);
-  Flow& flow = begin_ip(cursor, Family::ipv4);
-  std::copy_n(cursor.here() + 12, 4, flow.src.begin());
-  std::copy_n(cursor.here() + 16, 4, flow.dst.begin());
-  flow.proto = cursor.u8(9);
-  const std::size_t length = cursor.u16(2);
-  if (length != 0 && length < header) return cursor.fault(Malformation::ip_length);
-  limit_to(cursor, length);
-  // IPv4 tells datagrams apart by their protocol too.
-  const std::uint32_t id = std::uint32_t{flow.proto} << 16 | cursor.u16(4);
-  const std::uint32_t placement = cursor.u16(6);
-  if (!cursor.skip(header)) return Layer::done;
-  if (!note_fragment(cursor, id, (placement & 0x1fff) * 8, (placement & 0x2000) != 0)) {
-    return Layer::done;
-  }
-  return after_ip(cursor, flow.proto);
+// IP in IP has no header of its own.
+template <>
+inline Layer read<layer("ipip")>(Cursor& /*cursor*/) {
+  return Layer::done;
 }
 
-// Moves past one extension header; false at the first header that is none, or cannot be read.
-inline bool skip_extension(Cursor& cursor, Flow& flow, bool& readable) {
-  const std::uint8_t kind = flow.proto;
-  if (kind != ip_protocol::hop_by_hop && kind != ip_protocol::routing &&
-      kind != ip_protocol::fragment && kind != ip_protocol::authentication &&
-      kind != ip_protocol::destination_options) {
-    return false;
-  }
-  readable = cursor.need(8);
-  if (!readable) return false;
-  flow.proto = cursor.u8(0);
-  const std::size_t units = cursor.u8(1);
-  if (kind == ip_protocol::fragment) {
-    const std::uint32_t id = cursor.u32(4);
-    const std::uint32_t placement = cursor.u16(2);
-    cursor.at += 8;
-    readable = note_fragment(cursor, id, placement & 0xfff8, (placement & 1) != 0);
-  } else {
-    readable = cursor.skip(kind == ip_protocol::authentication ? (units + 2) * 4 : (units + 1) * 8);
-  }
-  return readable;
+inline bool is_extension(Family family, std::uint8_t protocol) {
+  return protocol == ip_protocol::authentication ||
+         (family == Family::ipv6 &&
+          (protocol == ip_protocol::hop_by_hop || protocol == ip_protocol::routing ||
+           protocol == ip_protocol::fragment || protocol == ip_protocol::destination_options));
 }
 
-inline Layer ipv6(Cursor& cursor) {
-  constexpr std::size_t header = 40;
-  if (!cursor.need(header)) return Layer::done;
-  if (cursor.u8(0) >> 4 != 6) return cursor.fault(Malformation::ip_version);
-  Flow& flow = begin_ip(cursor, Family::ipv6);
-  std::copy_n(cursor.here() + 8, 16, flow.src.begin());
-  std::copy_n(cursor.here() + 24, 16, flow.dst.begin());
-  flow.proto = cursor.u8(6);
-  const std::size_t payload = cursor.u16(4);
-  limit_to(cursor, payload == 0 && flow.proto != ip_protocol::none ? 0 : header + payload);
-  cursor.at += header;
+inline std::size_t extension_size(std::uint8_t kind, const wire::Extension& extension) {
+  if (kind == ip_protocol::fragment) return sizeof extension;
+  const std::size_t units = extension.units;
+  return kind == ip_protocol::authentication ? (units + 2) * 4 : (units + 1) * 8;
+}
+
+inline Layer after_extensions(Cursor& cursor, Flow& flow) {
   bool readable = true;
-  while (skip_extension(cursor, flow, readable)) {
+  while (readable && is_extension(flow.family, flow.proto)) {
+    const auto* const extension = cursor.header<wire::Extension>();
+    readable = extension != nullptr;
+    if (!readable) break;
+    const std::uint8_t kind = std::exchange(flow.proto, extension->next_header);
+    readable = cursor.skip(extension_size(kind, *extension)) &&
+               (kind != ip_protocol::fragment ||
+                note_fragment(cursor, extension->id, extension->fragment_offset(),
+                              extension->has_more_fragments()));
   }
   if (cursor.fragment != nullptr) cursor.fragment->flow = flow;
   return readable ? after_ip(cursor, flow.proto) : Layer::done;
+}
+
+template <>
+inline Layer read<layer("ipv4")>(Cursor& cursor) {
+  const auto* const ip = cursor.header<wire::Ipv4>();
+  if (ip == nullptr) return Layer::done;
+  if (ip->version() != 4) return cursor.fault(Malformation::ip_version);
+  if (ip->size() < sizeof *ip) return cursor.fault(Malformation::ip_header_length);
+  Flow& flow = begin_ip(cursor, *ip, ip->protocol);
+  if (ip->length != 0 && ip->length < ip->size()) return cursor.fault(Malformation::ip_length);
+  limit_to(cursor, ip->length);
+  // IPv4 tells datagrams apart by their protocol too.
+  const std::uint32_t id = std::uint32_t{ip->protocol} << 16 | ip->id;
+  if (!cursor.skip(ip->size()) ||
+      !note_fragment(cursor, id, ip->fragment_offset(), ip->has_more_fragments()))
+    return Layer::done;
+  return after_extensions(cursor, flow);
+}
+
+template <>
+inline Layer read<layer("ipv6")>(Cursor& cursor) {
+  const auto* const ip = cursor.header<wire::Ipv6>();
+  if (ip == nullptr) return Layer::done;
+  if (ip->version() != 6) return cursor.fault(Malformation::ip_version);
+  Flow& flow = begin_ip(cursor, *ip, ip->next_header);
+  const bool jumbo = ip->payload_length == 0 && ip->next_header != ip_protocol::none;
+  limit_to(cursor, jumbo ? 0 : sizeof *ip + ip->payload_length);
+  cursor.at += sizeof *ip;
+  return after_extensions(cursor, flow);
 }
 
 }  // namespace ringpipe::layers

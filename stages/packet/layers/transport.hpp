@@ -1,59 +1,86 @@
 // TCP, UDP, SCTP and ICMP.
 #pragma once
 
-#include "stages/packet/layers/tunnels.hpp"
+#include "stages/packet/layers/cursor.hpp"
+#include "stages/packet/tunnel_ports.hpp"
 
 namespace ringpipe::layers {
 
 inline void read_ports(Cursor& cursor) {
-  if (!cursor.holds(4)) return;
+  const auto* const ports = cursor.peek<wire::Ports>();
+  if (ports == nullptr) return;
   Flow& flow = cursor.flow();
-  flow.src_port = Be16{cursor.u16(0)};
-  flow.dst_port = Be16{cursor.u16(2)};
+  flow.src_port = load<Be16>(&ports->src);
+  flow.dst_port = load<Be16>(&ports->dst);
   flow.has_ports = true;
   if (cursor.fragment != nullptr) cursor.fragment->flow = flow;
 }
 
-inline Layer tcp(Cursor& cursor) {
+template <>
+inline Layer read<layer("tcp")>(Cursor& cursor) {
   read_ports(cursor);
-  if (!cursor.need(20)) return Layer::done;
-  const std::size_t header = static_cast<std::size_t>(cursor.u8(12) >> 4) * 4;
-  if (header < 20 || (header > cursor.left() && !cursor.partial)) {
-    return cursor.fault(Malformation::tcp_header_length);
-  }
+  const auto* const tcp = cursor.header<wire::Tcp>();
+  if (tcp != nullptr &&
+      (tcp->size() < sizeof *tcp || (tcp->size() > cursor.left() && !cursor.partial)))
+    cursor.fault(Malformation::tcp_header_length);
   return Layer::done;
 }
 
-inline Layer udp(Cursor& cursor) {
+template <>
+inline Layer read<layer("udp")>(Cursor& cursor) {
   read_ports(cursor);
-  if (!cursor.need(8)) return Layer::done;
-  const std::size_t length = cursor.u16(4);
+  const auto* const udp = cursor.header<wire::Udp>();
+  if (udp == nullptr) return Layer::done;
+  const std::size_t length = udp->length;
   const bool jumbogram = length == 0 && cursor.left() > 0xffff;
-  if (length < 8 && !jumbogram) return cursor.fault(Malformation::udp_length);
+  if (length < sizeof *udp && !jumbogram) return cursor.fault(Malformation::udp_length);
   if (length > cursor.left() && !cursor.partial) cursor.fault(Malformation::udp_length);
+  cursor.missing = std::max(length, cursor.left()) - cursor.left();
   if (!jumbogram) cursor.end = std::min(cursor.end, cursor.at + length);
-  const std::uint16_t source = cursor.u16(0);
-  const std::uint16_t destination = cursor.u16(2);
-  cursor.at += 8;
-  return udp_tunnel(cursor, source, destination);
+  cursor.at += sizeof *udp;
+
+  const Layer by_destination = tunnel_ports.at_destination(udp->ports.dst);
+  const Layer by_source = tunnel_ports.at_source(udp->ports.src);
+  cursor.guessing = true;
+  if (by_destination == Layer::done || by_destination == by_source) return by_source;
+  cursor.second_guess = by_source;
+  return by_destination;
 }
 
-inline Layer sctp(Cursor& cursor) {
+template <>
+inline Layer read<layer("sctp")>(Cursor& cursor) {
+  constexpr std::size_t common_header = 12;
   read_ports(cursor);
-  cursor.need(12);
+  cursor.need(common_header);
   return Layer::done;
 }
 
-inline Layer icmp(Cursor& cursor, bool version6) {
-  if (!cursor.need(4)) return Layer::done;
-  const std::uint8_t type = cursor.u8(0);
+inline Layer read_icmp(Cursor& cursor, bool version6) {
+  struct Icmp {
+    std::uint8_t type, code;
+    wire::U16 checksum;
+  };
+  constexpr std::size_t error_header = 8;
+  const auto* const icmp = cursor.header<Icmp>();
+  if (icmp == nullptr) return Layer::done;
+  const std::uint8_t type = icmp->type;
   cursor.headers.has_icmp = true;
   cursor.headers.icmp_type = type;
-  cursor.headers.icmp_code = cursor.u8(1);
+  cursor.headers.icmp_code = icmp->code;
   const bool is_error =
       version6 ? type >= 1 && type <= 4 : (type >= 3 && type <= 5) || type == 11 || type == 12;
-  if (is_error && cursor.need(8)) cursor.quotation = cursor.at + 8;
+  if (is_error && cursor.need(error_header)) cursor.quotation = cursor.at + error_header;
   return Layer::done;
+}
+
+template <>
+inline Layer read<layer("icmp")>(Cursor& cursor) {
+  return read_icmp(cursor, false);
+}
+
+template <>
+inline Layer read<layer("icmpv6")>(Cursor& cursor) {
+  return read_icmp(cursor, true);
 }
 
 }  // namespace ringpipe::layers

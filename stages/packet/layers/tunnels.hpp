@@ -1,107 +1,126 @@
-// GRE, ERSPAN, and the tunnels over UDP.
+// Overlays and access tunnels: VXLAN, Geneve, GTP-U and L2TP.
 #pragma once
 
-#include "stages/packet/layers/cursor.hpp"
+#include "stages/packet/layers/mpls.hpp"
+#include "stages/packet/layers/switch_headers.hpp"
 
 namespace ringpipe::layers {
 
-// A tunnel's port is also somebody's ephemeral one, so the header has to look right as well.
-inline Layer udp_tunnel(Cursor& cursor, std::uint16_t source, std::uint16_t destination) {
-  if (!udp_port::may_be_tunnel(source, destination) || !cursor.holds(8)) return Layer::done;
-  const std::uint8_t first = cursor.u8(0);
-  constexpr std::uint16_t first_user_port = 1024;
-  if (source < first_user_port && source != 0 && first != 0x08 && destination != udp_port::gtp) {
-    return Layer::done;  // a reply from a service such as DNS
-  }
-  switch (destination) {
-    case udp_port::vxlan:
-    case udp_port::linux_vxlan:
-    case udp_port::vxlan_gpe:
-      return (first & 0x08) != 0 && cursor.u8(7) == 0 ? Layer::vxlan : Layer::done;
-    case udp_port::geneve: return first >> 6 == 0 ? Layer::geneve : Layer::done;
-    case udp_port::mpls: return enter_tunnel(cursor, Tunnel::mpls, ethertype::mpls);
-    default: return first >> 4 == 3 ? Layer::gtp : Layer::done;
-  }
+// Receivers ignore VXLAN's reserved bits (RFC 7348), so they are evidence only when clear.
+template <>
+inline Layer read<layer("vxlan")>(Cursor& cursor) {
+  using wire::Vxlan;
+  const auto* const vxlan = cursor.peek<Vxlan>();
+  if (vxlan == nullptr || (vxlan->flags & Vxlan::has_vni) == 0) return reject_guess(cursor);
+  const std::uint16_t named = ethertype_of_next_protocol(vxlan->next_protocol);
+  const bool is_gpe = (vxlan->flags & Vxlan::names_payload) != 0 && named != 0;
+  const unsigned other_flags =
+      vxlan->flags & ~(Vxlan::has_vni | Vxlan::has_policy | Vxlan::names_payload);
+  const bool policy_is_clean = (vxlan->flags & Vxlan::has_policy) != 0
+                                   ? (vxlan->policy & 0xb700) == 0
+                                   : vxlan->policy == 0 && (is_gpe || vxlan->next_protocol == 0);
+  const Evidence own = 1 + (other_flags == 0 ? 5 : 0) + (vxlan->reserved == 0 ? 8 : 0) +
+                       (!policy_is_clean ? 0 : (vxlan->policy == 0 ? 16 : 7));
+  Payload payload;
+  if (is_gpe) payload = {sizeof *vxlan, named, of_payload(cursor, sizeof *vxlan, named)};
+  if (payload.evidence < convincing)
+    payload.consider({sizeof *vxlan, ethertype::bridged_ethernet,
+                      of_frame(cursor, sizeof *vxlan) - (is_gpe ? convincing : 0)});
+  if (!accept_header(cursor, sizeof *vxlan, own + payload.evidence)) return reject_guess(cursor);
+  cursor.note_vni(vxlan->vni);
+  return enter_tunnel(cursor, layer("vxlan"), payload.type);
 }
 
-inline Layer vxlan(Cursor& cursor) {
-  std::uint16_t type = ethertype::bridged_ethernet;
-  if (const bool names_payload = (cursor.u8(0) & 0x04) != 0; names_payload) {
-    constexpr std::array<std::uint16_t, 6> payloads{
-        0, ethertype::ipv4, ethertype::ipv6, ethertype::bridged_ethernet, 0, ethertype::mpls};
-    type = cursor.u8(3) < payloads.size() ? payloads[cursor.u8(3)] : 0;
-  }
-  cursor.note_vni(cursor.u32(4) >> 8);
-  cursor.at += 8;
-  return enter_tunnel(cursor, Tunnel::vxlan, type);
+inline Evidence of_payload_type(std::uint16_t type) {
+  const bool known = type == ethertype::bridged_ethernet || type == ethertype::ppp ||
+                     layer_of_ethertype(type) != Layer::done;
+  return known ? known_word : 0;
 }
 
-inline Layer geneve(Cursor& cursor) {
-  const std::uint16_t type = cursor.u16(2);
-  cursor.note_tunnel(Tunnel::geneve);
-  cursor.note_vni(cursor.u32(4) >> 8);
-  if (!cursor.skip(8 + std::size_t{cursor.u8(0) & 0x3fU} * 4)) return Layer::done;
-  return enter_tunnel(cursor, Tunnel::geneve, type);
+template <>
+inline Layer read<layer("geneve")>(Cursor& cursor) {
+  struct Geneve {
+    std::uint8_t version_and_words, flags;
+    wire::U16 type;
+    wire::U24 vni;
+    std::uint8_t reserved;
+  };
+  const auto* const geneve = cursor.peek<Geneve>();
+  if (geneve == nullptr || geneve->version_and_words >> 6 != 0) return reject_guess(cursor);
+  const std::size_t size = sizeof *geneve + std::size_t{geneve->version_and_words} * 4;
+  const Evidence own = 2 + of_payload_type(geneve->type) + ((geneve->flags & 0x3f) == 0 ? 6 : 0) +
+                       (geneve->reserved == 0 ? 8 : 0);
+  if (of_payload_type(geneve->type) == 0 ||
+      !accept_header(cursor, size, own + of_payload(cursor, size, geneve->type)))
+    return reject_guess(cursor);
+  cursor.note_vni(geneve->vni);
+  return enter_tunnel(cursor, layer("geneve"), geneve->type);
 }
 
-inline Layer gtp(Cursor& cursor) {
-  constexpr std::uint8_t user_data = 255;
-  const std::uint8_t flags = cursor.u8(0);
-  if (cursor.u8(1) != user_data) return Layer::done;
-  cursor.note_tunnel(Tunnel::gtp);
-  if (!cursor.skip((flags & 7) != 0 ? 12 : 8)) return Layer::done;
-  // Each header's last byte is the type of the next extension.
-  while ((flags & 4) != 0 && cursor.bytes[cursor.at - 1] != 0) {
-    if (!cursor.need(1)) return Layer::done;
-    if (cursor.u8(0) == 0) return cursor.fault(Malformation::tunnel_header);
-    if (!cursor.skip(std::size_t{cursor.u8(0)} * 4)) return Layer::done;
+template <>
+inline Layer read<layer("gtp")>(Cursor& cursor) {
+  constexpr unsigned version_1 = 3, user_data = 255, optional_fields = 7, extensions = 4;
+  const auto* const gtp = cursor.peek<wire::Gtp>();
+  if (gtp == nullptr || gtp->flags >> 4 != version_1 || gtp->message != user_data)
+    return reject_guess(cursor);
+  std::size_t size = sizeof *gtp + ((gtp->flags & optional_fields) != 0 ? 4 : 0);
+  // Each header's last byte is the type of the next extension, whose first is its size in words.
+  while ((gtp->flags & extensions) != 0) {
+    const auto* const next = cursor.peek<std::array<std::uint8_t, 2>>(size - 1);
+    if (next != nullptr && (*next)[0] == 0) break;
+    if (next == nullptr || (*next)[1] == 0) return reject_guess(cursor);
+    size += std::size_t{(*next)[1]} * 4;
   }
-  const unsigned version = cursor.holds(1) ? cursor.u8(0) >> 4 : 0;
-  if (version != 4 && version != 6) return Layer::done;
-  return enter_tunnel(cursor, Tunnel::gtp, version == 4 ? ethertype::ipv4 : ethertype::ipv6);
+  const Evidence own = 12 + std::max(of_length(cursor, sizeof *gtp, gtp->length), 0);
+  const std::uint16_t ip = ethertype_of_ip(cursor.first_nibble(size));
+  Payload payload{size, ip, ip != 0 ? of_payload(cursor, size, ip) : 0};
+  // A 5G session may carry Ethernet.
+  if (const Evidence frame = payload.evidence < convincing ? of_frame(cursor, size) : 0;
+      frame >= convincing)
+    payload = {size, ethertype::bridged_ethernet, frame};
+  if (!accept_header(cursor, size, own + payload.evidence)) return reject_guess(cursor);
+  return enter_tunnel(cursor, layer("gtp"), payload.type);
 }
 
-inline Layer gre(Cursor& cursor) {
-  constexpr unsigned checksum = 0x8000, routing = 0x4000, key = 0x2000, sequence = 0x1000;
-  constexpr unsigned acknowledgement = 0x0080;  // version 1 alone
-  if (!cursor.need(4)) return Layer::done;
-  cursor.note_tunnel(Tunnel::gre);
-  const unsigned flags = cursor.u16(0);
-  const std::uint16_t type = cursor.u16(2);
-  const unsigned version = flags & 7;
-  if (version > 1) return cursor.fault(Malformation::tunnel_header);
-  if ((flags & routing) != 0) return Layer::done;
-  const unsigned present =
-      flags & (checksum | key | sequence | (version == 1 ? acknowledgement : 0));
-  if (!cursor.skip(4 + 4 * static_cast<std::size_t>(std::popcount(present)))) return Layer::done;
-  if (cursor.left() == 0) return Layer::done;  // a keep-alive or an acknowledgement
-  if (type == ethertype::erspan && (flags & sequence) == 0) {
-    return enter_tunnel(cursor, Tunnel::erspan, ethertype::bridged_ethernet);  // type I: no header
+// Version 3 has a cookie and a sublayer whose sizes only its two ends know.
+inline Payload after_l2tp_session(Cursor& cursor, std::size_t offset) {
+  Payload best;
+  for (const std::size_t skipped : {0, 4, 8, 12}) {
+    const std::size_t at = offset + skipped;
+    if (!cursor.holds(at + 1)) break;
+    best.consider({at, ethertype::bridged_ethernet, of_frame(cursor, at) - 2});
+    best.consider({at, ethertype::ppp, of_ppp(cursor, at) - 2});
+    const std::uint16_t ip = ethertype_of_ip(cursor.first_nibble(at));
+    if (ip != 0) best.consider({at, ip, of_ip(cursor, at) - 2});
   }
-  if (type == ethertype::erspan || type == ethertype::erspan3) return Layer::erspan;
-  if (type != ethertype::cisco_metadata) return enter_tunnel(cursor, Tunnel::gre, type);
-  // A TrustSec tag, which starts with the real type.
-  if (!cursor.skip(8)) return Layer::done;
-  return enter_tunnel(cursor, Tunnel::gre, load_be16(cursor.here() - 8));
+  return best.evidence >= convincing - 2 ? best : Payload{};
 }
 
-inline Layer erspan(Cursor& cursor) {
-  cursor.note_tunnel(Tunnel::erspan);
-  if (!cursor.need(8)) return Layer::done;
-  const unsigned version = cursor.u8(0) >> 4;
-  if (version == 1) {
-    cursor.at += 8;
-    return enter_tunnel(cursor, Tunnel::erspan, ethertype::bridged_ethernet);
+template <>
+inline Layer read<layer("l2tp")>(Cursor& cursor) {
+  constexpr unsigned control = 0x8000, has_length = 0x4000, has_sequence = 0x0800,
+                     has_offset = 0x0200;
+  constexpr unsigned reserved = 0x34f0;
+  const auto* const first = cursor.peek<wire::U32>();
+  if (first == nullptr) return reject_guess(cursor);
+  const unsigned flags = *first >> 16, version = flags & 15;
+  Payload payload;
+  if (!cursor.guessing) {
+    if (*first != 0) payload = after_l2tp_session(cursor, sizeof *first);  // over IP; 0 is control
+  } else if ((flags & control) == 0 && version == 3) {
+    payload = after_l2tp_session(cursor, 2 * sizeof *first);
+  } else if ((flags & control) == 0 && version == 2) {
+    std::size_t size =
+        6 + ((flags & has_length) != 0 ? 2 : 0) + ((flags & has_sequence) != 0 ? 4 : 0);
+    if (const auto* const padding =
+            (flags & has_offset) != 0 ? cursor.peek<wire::U16>(size) : nullptr)
+      size += sizeof *padding + *padding;
+    payload = {size, ethertype::ppp, of_ppp(cursor, size)};
   }
-  if (version != 2) return cursor.fault(Malformation::tunnel_header);
-  if (!cursor.need(12)) return Layer::done;
-  const unsigned frame_type = cursor.u8(10) >> 2 & 31;
-  const bool has_subheader = (cursor.u8(11) & 1) != 0;
-  if (!cursor.skip(has_subheader ? 20 : 12)) return Layer::done;
-  if (frame_type == 0) return enter_tunnel(cursor, Tunnel::erspan, ethertype::bridged_ethernet);
-  if (frame_type != 2 || !cursor.need(1)) return Layer::done;
-  return enter_tunnel(cursor, Tunnel::erspan,
-                      cursor.u8(0) >> 4 == 6 ? ethertype::ipv6 : ethertype::ipv4);
+  const Evidence own = 4 + ((flags & reserved) == 0 ? 7 : 0);
+  if (payload.evidence < 0 || !accept_header(cursor, payload.offset, own + payload.evidence))
+    return reject_guess(cursor);
+  return enter_tunnel(cursor, layer("l2tp"), payload.type);
 }
 
 }  // namespace ringpipe::layers

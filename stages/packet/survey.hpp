@@ -1,0 +1,76 @@
+// What a parse stage could and could not see into, so that ringpipe is never silently blind.
+#pragma once
+
+#include <atomic>
+#include <functional>
+#include <string>
+
+#include "config/limits.hpp"
+#include "stages/base/counter.hpp"
+#include "stages/packet/packet.hpp"
+
+namespace ringpipe {
+
+class Survey {
+ public:
+  static constexpr std::size_t most_ethertypes = 32;
+
+  // For a packet that parse_deep has read. The others have no wrapper, and have IP.
+  void count(const Headers& headers);
+  // Looks at a port's first packets, and later at one a burst.
+  void sample(const Burst& burst) {
+    Packet* const first = burst.packets[0];
+    for (std::size_t i = 0, end = ports_[first->port].windows < 2 ? burst.size : 1; i < end; ++i)
+      sample(burst.packets[i], burst.headers[i]);
+  }
+  // Once the input has ended: judges the ports that had only a few packets.
+  void finish();
+
+  // The rest is for any thread.
+  [[nodiscard]] std::uint64_t wrapped(std::size_t wrapper) const { return wrapped_[wrapper].get(); }
+  // Calls visit(label, packets): "0x88cc", "llc" for 802.3, or "other" past most_ethertypes.
+  void each_opaque(const std::function<void(const std::string&, std::uint64_t)>& visit) const;
+  // What was seen on the port and what to try, or nothing.
+  [[nodiscard]] std::string advice(config::PortId port) const;
+
+ private:
+  // The value that more than half of a sequence has, if any does: Boyer and Moore's vote.
+  template <typename Value>
+  struct Majority {
+    Value candidate{};
+    std::uint32_t lead = 0;
+    std::uint32_t seen = 0;  // times since it became the candidate
+
+    bool vote(const Value& value) {
+      if (lead == 0 && value != candidate) *this = {value};
+      const bool agrees = value == candidate;
+      lead += agrees ? 1 : -1;
+      seen += agrees ? 1 : 0;
+      return agrees;
+    }
+  };
+  struct Window {
+    std::uint32_t packets = 0, opaque = 0;
+    Majority<std::uint16_t> ethertype;
+    Majority<Flow> flow;         // with no tunnel found in it, in one direction or the other
+    Majority<Flow> service;      // UDP to one port, from anywhere
+    Layer tunnel = Layer::done;  // that the service's packets look like
+  };
+  struct Port {
+    Window window;
+    std::uint32_t windows = 0;
+    Window finding;
+    std::atomic<bool> has_finding{false};
+  };
+
+  void sample(Packet* packet, const Headers& headers);
+  static void judge(Port& port);
+
+  std::array<Counter, wrapper_count> wrapped_;
+  std::array<std::uint16_t, most_ethertypes> ethertypes_{};
+  Counter ethertype_count_;
+  std::array<Counter, most_ethertypes + 1> opaque_;
+  std::array<Port, config::limits::ports> ports_;
+};
+
+}  // namespace ringpipe

@@ -1,0 +1,35 @@
+// The UDP ports at which each tunnel is looked for. A port is only a hint: the content decides.
+#pragma once
+
+#include <bitset>
+#include <vector>
+
+#include "stages/packet/layer_table.hpp"
+
+namespace ringpipe {
+
+class TunnelPorts {
+ public:
+  // The table's defaults, except for the tunnels that are named.
+  explicit TunnelPorts(const config::TunnelPorts& replaced = {});
+
+  [[nodiscard]] bool may_be_tunnel(std::uint16_t source, std::uint16_t destination) const {
+    return destinations_[destination] | sources_[source];
+  }
+  // Layer::done if it is no tunnel's.
+  [[nodiscard]] Layer at_destination(std::uint16_t port) const {
+    return destinations_[port] ? layers_[port] : Layer::done;
+  }
+  [[nodiscard]] Layer at_source(std::uint16_t port) const {
+    return sources_[port] ? layers_[port] : Layer::done;
+  }
+
+ private:
+  std::bitset<65536> destinations_, sources_;
+  std::vector<Layer> layers_;
+};
+
+// The process's, which changes only before any lcore runs.
+extern TunnelPorts tunnel_ports;
+
+}  // namespace ringpipe

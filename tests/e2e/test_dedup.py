@@ -1,0 +1,46 @@
+"""What `dedup` takes for a copy."""
+import pathlib
+
+import pytest
+
+from harness import job
+from packets import checksum, frame, pcap, timed
+from wrappers import erspan
+
+ARP = bytes.fromhex("ffffffffffff 020000000001 0806 0001080006040001 020000000001 0a000001 000000000000 0a000002")
+BPDU = bytes.fromhex("0180c2000000 020000000001 0026 424203") + bytes(range(35))
+UNKNOWN = bytes.fromhex("ffffffffffff 020000000001 88b5") + b"hello"
+
+
+def marked(data, traffic_class):
+    if data[12] == 0x86:
+        return data[:14] + (6 << 12 | traffic_class << 4).to_bytes(2, "big") + data[16:]
+    header = data[14:15] + bytes([traffic_class]) + data[16:24]
+    return data[:14] + header + checksum(header + data[26:34]).to_bytes(2, "big") + data[26:]
+
+
+def duplicates(frames, before=(), **settings):
+    pathlib.Path("in.pcap").write_bytes(pcap(timed(frames)))
+    ports = {"in": {"read": "in.pcap"}, "out": {"discard": True}}
+    summary = job({"ports": ports, "rules": {"apply": [*before, {"dedup": settings}], "forward": "out"}})
+    return summary["dropped"].get("duplicate", 0)
+
+
+@pytest.mark.parametrize("data, padding", [(ARP, b"\0"), (ARP, b"junk"), (BPDU, b"junk"), (UNKNOWN, b"\0")])
+def test_without_ip_padding_may_differ_but_not_the_station(data, padding):
+    assert duplicates([data, (data + padding * 60)[:60]]) == 1
+    assert duplicates([data, data[:11] + b"\x09" + data[12:], b"\x02" + data[1:]]) == 0
+
+
+@pytest.mark.parametrize("data", [frame(), frame("::1", "::2")], ids=["IPv4", "IPv6"])
+@pytest.mark.parametrize("ignore, copies", [([], 0), (["dscp"], 2), (["ecn"], 2), (["dscp", "ecn"], 3)])
+def test_ignored_marks_may_differ(data, ignore, copies):
+    assert duplicates([marked(data, marks) for marks in (0, 0xB8, 0x03, 0xBB)], ignore=ignore) == copies
+    assert duplicates([marked(data, 0), marked(data, 0xFC)], ignore=ignore) == ("dscp" in ignore)
+
+
+def test_per_vlan_keeps_tenants_apart():
+    frames = [frame(tags=[(0x8100, id)]) for id in (10, 20, 10 | 0xE000)]
+    assert duplicates(frames) == 2
+    assert duplicates(frames, per_vlan=True) == duplicates(frames, ["strip_vlan"], per_vlan=True) == 1
+    assert duplicates([erspan(frame(), vlan=id) for id in (10, 20, 10)], ["decap"], per_vlan=True) == 1
