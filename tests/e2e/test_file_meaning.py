@@ -11,7 +11,7 @@ from packets import Packet, block, frame, numbered, parse, pcap, pcapng, read, t
 from wrappers import ppp, wlan
 
 IN, OUT = pathlib.Path("in.pcap"), pathlib.Path("out.pcap")
-COMPRESSORS = {"gz": "gzip", "zst": "zstd", "lz4": "lz4", "xz": "xz", "bz2": "bzip2"}
+COMPRESSORS = {"gz": "gzip", "zst": "zstd", "lz4": "lz4 -B4", "xz": "xz", "bz2": "bzip2"}
 
 
 def through(command, data):

@@ -171,4 +171,4 @@ def test_public_captures_of_wrappers_have_tsharks_flows_before_and_after_decap(c
         for number, (ipv4, ipv6, tcp, udp) in expected.items():
             assert explained[number]["src"] in (ipv4, ipv6) and str(explained[number]["src_port"]) in (tcp, udp), capture
         first_headers = {row[0].split(":")[2] for row in tshark("out.pcap", "frame.protocols") if ":ethertype:" in row[0]}
-        assert first_headers <= {"ip", "ipv6", "arp", "vlan", "eapol", "data"}, capture
+        assert first_headers <= {"ip", "ipv6", "arp", "vlan", "mpls", "eapol", "data"}, capture

@@ -8,6 +8,8 @@ namespace {
 
 using namespace ringpipe;
 
+constexpr std::size_t most_bytes = 1 << 20;
+
 std::string digest(Bytes file, std::size_t piece) {
   bool pause = false;
   const auto read = [&](MutableBytes room) -> std::optional<std::size_t> {
@@ -18,7 +20,8 @@ std::string digest(Bytes file, std::size_t piece) {
     file = file.subspan(count);
     return count;
   };
-  pcap::Reader reader{read, [](std::uint32_t /*link_type*/) {}};
+  pcap::Annotations annotations;
+  pcap::Reader reader{read, [](std::uint32_t /*link_type*/) {}, &annotations};
   std::string seen;
   try {
     pcap::Record record;
@@ -29,11 +32,16 @@ std::string digest(Bytes file, std::size_t piece) {
       seen.append(record.front.begin(), record.front.end())
           .append(record.rest.begin(), record.rest.end());
       seen += std::to_string(record.time + record.cut);
+      // A few bytes can expand to gigabytes.
+      if (seen.size() > most_bytes) return seen;
     }
   } catch (const std::runtime_error& error) {
     seen += error.what();
   }
-  return seen;
+  pcap::Annotations::Encoded kept = annotations.file_comments();
+  std::size_t next_block = 0;
+  annotations.append_blocks(next_block, kept);
+  return seen.append(kept.begin(), kept.end()) + annotations.lost(false);
 }
 
 }  // namespace

@@ -70,9 +70,13 @@ inline Evidence of_ip_nearby(Cursor& cursor, std::size_t offset) {
   constexpr Evidence for_searching = 6;
   for (std::size_t skipped = 0; skipped <= reach && cursor.holds(offset + skipped + 1);
        skipped += 2) {
-    if (ethertype_of_ip(cursor.first_nibble(offset + skipped)) == 0) continue;
+    const std::uint16_t type = ethertype_of_ip(cursor.first_nibble(offset + skipped));
+    if (type == 0) continue;
     const Evidence found = of_ip(cursor, offset + skipped) - for_searching;
-    if (found >= convincing - known_word) return found;
+    if (found < convincing - known_word) continue;
+    // Or a frame with a switch's tag would lose to a reading that takes the tag for an address.
+    const bool announced = skipped != 0 && *cursor.peek<wire::U16>(offset + skipped - 2) == type;
+    return found + (announced ? known_word : 0);
   }
   return 0;
 }

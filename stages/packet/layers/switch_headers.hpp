@@ -20,7 +20,11 @@ inline Layer skip_switch_tag(Cursor& cursor, Layer tag, std::size_t size) {
     InnerFrame& frame = headers.frame;
     const auto end = static_cast<std::uint16_t>(cursor.at - sizeof *next);
     const auto begin = static_cast<std::uint16_t>(end - size - sizeof *next);
-    if (frame.switch_tag_count != 0 && frame.switch_tags[frame.switch_tag_count - 1].end == begin) {
+    if (frame.type != ethertype::bridged_ethernet && frame.begin == begin + sizeof *next) {
+      frame.begin = static_cast<std::uint16_t>(cursor.at);  // as after an 802.11 header
+      frame.type = *next;
+    } else if (frame.switch_tag_count != 0 &&
+               frame.switch_tags[frame.switch_tag_count - 1].end == begin) {
       frame.switch_tags[frame.switch_tag_count - 1].end = end;
     } else if (frame.switch_tag_count < frame.switch_tags.size() && begin >= frame.begin) {
       frame.switch_tags[frame.switch_tag_count++] = {begin, end};
