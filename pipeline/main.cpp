@@ -61,9 +61,12 @@ class CommandLine {
         ->check(CLI::Range(0.0, 1e9));
     command.add_option("--summary", options_.summary, "Write the final counters as JSON")
         ->type_name("FILE");
+    const auto note_flag = [this](const std::string& /*value*/) { options_.serves_by_flag = true; };
     command.add_option("--listen", options_.listen, "Serve the status page and metrics here")
+        ->each(note_flag)
         ->type_name("ADDR:PORT");
     command.add_option("--socket", options_.socket, "Open a control socket here")
+        ->each(note_flag)
         ->type_name("PATH");
     command.add_option("--log-level", log_level_, "The least that is logged; info by default")
         ->check(CLI::IsMember(levels_));

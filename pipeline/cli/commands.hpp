@@ -21,6 +21,7 @@ struct Options {
   bool watch = false;
   std::string listen;
   std::string socket;
+  bool serves_by_flag = false;  // one of those two is not from the environment
   bool json = false;
   std::string capture;
   std::string at = "rx";

@@ -123,7 +123,7 @@ int run(const Options& options) {
     throw config::Error(
         "run needs -c FILE, or an input (-r CAPTURE or -i INTERFACE) and -w CAPTURE");
   }
-  if (!has_input && (!options.listen.empty() || !options.socket.empty()))
+  if (!has_input && options.serves_by_flag)
     throw config::Error(
         "--config excludes --listen and --socket; the file has \"metrics\" and \"control\"");
   const Signals signals{SIGINT, SIGTERM, SIGHUP};

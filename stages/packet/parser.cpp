@@ -37,10 +37,10 @@ Layer step(Layer layer, Cursor& cursor, std::index_sequence<Rows...> /*rows*/) {
   shared.ip_since_ethernet = cursor.ip_since_ethernet;
   shared.quotation = cursor.quotation;
   shared.end = cursor.end;
+  if (!headers.content_end_is_known) headers.content_end = static_cast<std::uint32_t>(cursor.end);
   if (cursor.ip_since_ethernet) return;
 
   // The innermost frame has no IP.
-  if (!headers.content_end_is_known) headers.content_end = static_cast<std::uint32_t>(cursor.end);
   if (headers.content_end_is_known) layers::drop_fcs_after(cursor, headers.content_end);
   if (cursor.bytes.size() < ethernet_header_size) return;
   headers.has_affinity = cursor.in_ip;

@@ -3,7 +3,6 @@ import collections
 import contextlib
 import pathlib
 import re
-import statistics
 import time
 
 import inputs

@@ -112,7 +112,9 @@ def small_packets_between_veths():
             after, end = arrived()
         return (after - before) / (end - start) / 1e6
 
-    yield Comparison("Small packets between veths", "`tc mirred`", "Mpps", 0.95, lambda: mpps(False), lambda: mpps(True))
+    yield Comparison(
+        "Small packets between veths", "`tc mirred`", "Mpps", 0.95, lambda: mpps(False), lambda: mpps(True)
+    )
 
 
 def inline():
@@ -120,9 +122,14 @@ def inline():
         with joined_hosts(by) as hosts:
             return iperf_gbits(*hosts)
 
-    peers = ("release", "ringpipe 0.1.0", 1), ("bridge", "a Linux bridge", 0.5), ("testpmd", "testpmd on `net_af_packet`", 3)
+    peers = [
+        ("release", "ringpipe 0.1.0", 1),
+        ("bridge", "a Linux bridge", 0.5),
+        ("testpmd", "testpmd on `net_af_packet`", 3),
+    ]
     for by, name, target in peers:
-        yield Comparison("TCP between veths", name, "Gbit/s", target, lambda: tcp("ringpipe"), functools.partial(tcp, by))
+        ours, theirs = functools.partial(tcp, "ringpipe"), functools.partial(tcp, by)
+        yield Comparison("TCP between veths", name, "Gbit/s", target, ours, theirs)
     pings = (functools.partial(ping_microseconds, by) for by in ("ringpipe", "release"))
     yield Comparison("Ping between veths", "ringpipe 0.1.0", "µs", 1, *pings)
 

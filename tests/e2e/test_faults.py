@@ -153,7 +153,8 @@ def test_run_i_and_capture_end_on_a_signal_though_their_output_and_log_are_block
             for command, pipe in zip(commands, pipes)
         ]
     wire = source.wire()
-    until(lambda: wire.send([frame(payload=bytes(1000))] * 50) or not select.select([], [w for _, w in pipes], [], 0)[1])
+    writers = [writer for _, writer in pipes]
+    until(lambda: wire.send([frame(payload=bytes(1000))] * 50) or not select.select([], writers, [], 0)[1])
     for process in started:
         process.send_signal(how)
     assert [process.wait(20) for process in started] == [0, 0]

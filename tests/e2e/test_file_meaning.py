@@ -189,7 +189,8 @@ def test_an_archive_is_one_input_in_order_of_time():
     for arguments in ("-r", "part1.pcap", "-r", "part0.pcap"), ("-r", "part1.pcap", "part0.pcap", "udp"):
         ringpipe("run", "-w", OUT, *arguments)
         assert read(OUT) == packets[:20]
-    job({"ports": {"in": {"read": ["part2.pcap", "part[01].pcap"]}, "out": {"write": str(OUT)}}, "rules": {"forward": "out"}})
+    ports = {"in": {"read": ["part2.pcap", "part[01].pcap"]}, "out": {"write": str(OUT)}}
+    job({"ports": ports, "rules": {"forward": "out"}})
     assert read(OUT) == packets[:30]
     assert "none*.pcap" in ringpipe("run", "-r", "none*.pcap", "-w", OUT, status=1).stderr
     assert "also the input" in ringpipe("run", "-r", "part*.pcap", "-w", "part7.pcap", status=2).stderr
@@ -201,7 +202,8 @@ def test_merged_tcp_segments_are_cut_to_fit_the_link(namespace, addresses):
     host.connect("out0", far)
     payload = bytes(range(250)) * 40
     IN.write_bytes(pcap(timed([frame(*addresses, payload=payload, tcp=True)])))
-    config = write_config({"ports": {"in": {"read": str(IN)}, "out": {"interface": "out0"}}, "rules": {"forward": "out"}})
+    ports = {"in": {"read": str(IN)}, "out": {"interface": "out0"}}
+    config = write_config({"ports": ports, "rules": {"forward": "out"}})
     wire = far.wire()
     with host:
         ringpipe("run", "-c", config)

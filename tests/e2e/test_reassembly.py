@@ -21,7 +21,9 @@ def run(packets, apply=("decap",), **settings):
 
 @pytest.mark.parametrize("size", [1480, 256])
 @pytest.mark.parametrize(
-    "wrap", [vxlan, erspan, lambda data: vxlan(data, src="2001:db8::1", dst="2001:db8::2")], ids=["vxlan", "erspan", "6"]
+    "wrap",
+    [vxlan, erspan, lambda data: vxlan(data, src="2001:db8::1", dst="2001:db8::2")],
+    ids=["vxlan", "erspan", "IPv6"],
 )
 def test_a_tunnels_fragments_are_joined_in_any_order(wrap, size):
     pieces = [piece for id, data in enumerate(FULL) for piece in fragments(wrap(data), size, id)]

@@ -29,7 +29,8 @@ def test_a_capture_at_tx_shows_what_the_far_end_got_and_refusals_are_explained(t
     wire = sensor.wire()
     with host:
         running = daemon(TO_SENSOR)
-    capture = processes.start(BINARY, "capture", "--socket", running.socket, "--at=tx", "-w", OUT, stderr=subprocess.PIPE)
+    command = BINARY, "capture", "--socket", running.socket, "--at=tx", "-w", OUT
+    capture = processes.start(*command, stderr=subprocess.PIPE)
     capture.stderr.readline()
     source.wire().send([frame(payload=bytes(size)) for size in (100, 3000, 200, 1400, 300)] * 20)
     summary = running.stop()

@@ -24,7 +24,8 @@ def test_a_file_job_gives_what_tcpdump_does(flags):
 
 
 def test_c_is_the_configuration_unless_there_is_an_input():
-    write_config({"ports": {"in": {"generate": {"count": 3}}, "out": {"write": str(OUT)}}, "rules": {"forward": "out"}}, "5")
+    ports = {"in": {"generate": {"count": 3}}, "out": {"write": str(OUT)}}
+    write_config({"ports": ports, "rules": {"forward": "out"}}, "5")
     ringpipe("run", "-c", 5)
     assert len(read(OUT)) == 3
     assert "number of packets" in ringpipe("run", "-r", OUT, "-w", "x", "-c", "a.yaml", status=2).stderr

@@ -15,7 +15,7 @@ SENSORS = "a", "b", "c", "d"
 
 def conversations(count=24):
     for number in range(count):
-        client, server = (f"2001:db8::{number + 1}", "2001:db8:1::9") if number % 3 else (f"10.1.0.{number}", "10.2.0.9")
+        client, server = (f"2001:db8::{number}", "2001:db8:1::9") if number % 3 else (f"10.1.0.{number}", "10.2.0.9")
         yield frame(client, server, 40000 + number, 80, b"q" * 40, tcp=True)
         yield frame(server, client, 80, 40000 + number, b"r" * 40, tcp=True)
 
@@ -118,7 +118,8 @@ def test_a_tunnels_key_replaces_its_ports():
     frames = [vxlan(PLAIN[0], port=4788), vxlan(PLAIN[0]), WRAPPERS["l2tp 2"](PLAIN[0]), WRAPPERS["gtp"](PLAIN[0])]
     sensors, _ = spread(frames, {"match": {"tunnel": "any"}}, tunnels={"vxlan": 4788, "l2tp": []})
     assert sum(sensors, []) == [frames[0], frames[3]]
-    config = write_config({"ports": {"in": {"read": "in.pcap"}}, "rules": {"drop": True}, "tunnels": {"gre": 1, "gtp": 1}})
+    ports = {"in": {"read": str(IN)}}
+    config = write_config({"ports": ports, "rules": {"drop": True}, "tunnels": {"gre": 1, "gtp": 1}})
     assert "port 1 is gre's already" in ringpipe("check", "-c", config, status=2).stderr
 
 
@@ -160,7 +161,8 @@ def test_public_captures_of_wrappers_have_tsharks_flows_before_and_after_decap(c
     def flows(capture):
         fields = "ip.src", "ipv6.src", "tcp.srcport", "udp.srcport"
         options = ["-E", "occurrence=l", "-o", "ip.defragment:FALSE", "-Y", "(tcp || udp) && !icmp && !icmpv6"]
-        return {int(row[0]): row[1:] for row in tshark(capture, "frame.number", *fields, options=options)}
+        rows = tshark(capture, "frame.number", *fields, options=options)
+        return {int(number): (ipv6 or ipv4, tcp or udp) for number, ipv4, ipv6, tcp, udp in rows}
 
     for capture in sorted(CAPTURES.glob("wrappers/*/*.pcap*")):
         ports = {"in": {"read": str(capture)}, "out": {"write": "out.pcap"}}
@@ -168,7 +170,8 @@ def test_public_captures_of_wrappers_have_tsharks_flows_before_and_after_decap(c
         expected = flows(capture)
         assert list(flows("out.pcap").values()) == list(expected.values()), capture
         explained = {packet["number"]: packet["inner"] for packet in explain(capture)}
-        for number, (ipv4, ipv6, tcp, udp) in expected.items():
-            assert explained[number]["src"] in (ipv4, ipv6) and str(explained[number]["src_port"]) in (tcp, udp), capture
-        first_headers = {row[0].split(":")[2] for row in tshark("out.pcap", "frame.protocols") if ":ethertype:" in row[0]}
+        for number, sender in expected.items():
+            assert (explained[number]["src"], str(explained[number]["src_port"])) == sender, capture
+        stacks = [row[0] for row in tshark("out.pcap", "frame.protocols")]
+        first_headers = {stack.split(":")[2] for stack in stacks if ":ethertype:" in stack}
         assert first_headers <= {"ip", "ipv6", "arp", "vlan", "mpls", "eapol", "data"}, capture

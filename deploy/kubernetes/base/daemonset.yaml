@@ -35,8 +35,8 @@ spec:
             httpGet: {path: /healthz, port: metrics}
           resources:
             # No CPU limit: a throttled lcore loses packets.
-            requests: {cpu: 500m, memory: 384Mi}
-            limits: {memory: 768Mi}
+            requests: {cpu: 500m, memory: 128Mi}
+            limits: {memory: 256Mi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

@@ -11,7 +11,7 @@ spec:
           # Equal and whole, so that the static CPU manager gives the pod its own CPUs: one for each
           # queue, and one for control and HTTP.
           resources:
-            requests: {cpu: "3", memory: 768Mi, hugepages-2Mi: 512Mi, intel.com/sriov_dpdk: "1"}
-            limits: {cpu: "3", memory: 768Mi, hugepages-2Mi: 512Mi, intel.com/sriov_dpdk: "1"}
+            requests: {cpu: "3", memory: 256Mi, hugepages-2Mi: 512Mi, intel.com/sriov_dpdk: "1"}
+            limits: {cpu: "3", memory: 256Mi, hugepages-2Mi: 512Mi, intel.com/sriov_dpdk: "1"}
           securityContext:
             capabilities: {drop: [ALL], add: [IPC_LOCK]}  # VFIO pins the buffers

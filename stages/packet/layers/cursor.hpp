@@ -29,8 +29,8 @@ struct Cursor {
   bool cut_by_mirror = false;
   bool in_ip = false;
   bool ip_since_ethernet = false;
-  bool needs_frame = false;  // a tunnel's payload has begun, and has had no Ethernet header
-  bool may_have_fcs = false;
+  bool needs_frame = false;       // a tunnel's payload has begun, and has had no Ethernet header
+  std::uint8_t possible_fcs = 0;  // how many of the frames since the last IP header may end in one
   std::size_t depth = 0;
   std::size_t dst_mac = 0, src_mac = 6;  // the last that were seen
   std::size_t quotation = 0;             // where an ICMP error quotes a packet
@@ -143,7 +143,6 @@ inline Layer enter_tunnel(Cursor& cursor, Layer tunnel, std::uint16_t type) {
   cursor.note_wrapper(tunnel);
   if (++cursor.depth > max_tunnel_depth) return cursor.fault(Malformation::too_deep);
   cursor.needs_frame = true;
-  cursor.may_have_fcs = false;
   cursor.headers.content_end_is_known = false;
   cursor.opaque_type = type;
   if (type == ethertype::ppp) return layer("ppp");

@@ -24,12 +24,13 @@ Flow& begin_ip(Cursor& cursor, const Ip& ip, std::uint8_t protocol) {
 inline void drop_fcs_after(Cursor& cursor, std::size_t content_end) {
   constexpr std::size_t fcs = 4;
   InnerFrame& frame = cursor.headers.frame;
-  if (!std::exchange(cursor.may_have_fcs, false) || cursor.headers.fragment_count != 0 ||
-      frame.end < content_end + fcs) {
-    return;
-  }
-  if (frame.end == content_end + fcs || frame.end - frame.begin >= shortest_frame + fcs)
+  if (cursor.possible_fcs == 0 || cursor.headers.fragment_count != 0) return;
+  for (auto count = std::exchange(cursor.possible_fcs, 0);
+       count != 0 && frame.end >= content_end + fcs; --count) {
+    if (frame.end > content_end + count * fcs && frame.end - frame.begin < shortest_frame + fcs)
+      return;
     frame.end -= fcs;
+  }
 }
 
 // A length of 0 stands for "all the rest": segmentation offload leaves it so, as do jumbograms.

@@ -32,7 +32,7 @@ inline Layer read<layer("wlan")>(Cursor& cursor) {
   cursor.ip_since_ethernet = false;
   cursor.at += data->payload;
   cursor.note_frame(data->type);
-  cursor.may_have_fcs = true;
+  ++cursor.possible_fcs;
   return after_ethertype(cursor, data->type);
 }
 

@@ -106,9 +106,8 @@ template <>
 inline Layer read<layer("fabricpath")>(Cursor& cursor) {
   constexpr std::size_t tag_and_ttl = 2;
   if (!cursor.skip(tag_and_ttl)) return Layer::done;
-  const Layer next = enter_tunnel(cursor, layer("fabricpath"), ethertype::bridged_ethernet);
-  cursor.may_have_fcs = true;
-  return next;
+  ++cursor.possible_fcs;
+  return enter_tunnel(cursor, layer("fabricpath"), ethertype::bridged_ethernet);
 }
 
 // The payloads of NSH and VXLAN-GPE.
