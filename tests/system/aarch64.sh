@@ -6,7 +6,8 @@ cd "$(dirname "$0")/../.."
 dpkg --add-architecture arm64
 apt-get update -qq
 deploy/packages.sh cross
-mapfile -t packages < <(deploy/packages.sh --list build | sed '/-dev$/s/$/:arm64/')
+# Packages of headers alone are the same for every architecture.
+mapfile -t packages < <(deploy/packages.sh --list build | sed -E '/cli11|json3/!s/-dev$/&:arm64/')
 DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends \
   "${packages[@]}" lib{gtest,gmock}-dev:arm64 pkgconf:arm64 relacy-dev file >/dev/null
 
