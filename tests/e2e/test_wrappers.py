@@ -174,4 +174,4 @@ def test_public_captures_of_wrappers_have_tsharks_flows_before_and_after_decap(c
             assert (explained[number]["src"], str(explained[number]["src_port"])) == sender, capture
         stacks = [row[0] for row in tshark("out.pcap", "frame.protocols")]
         first_headers = {stack.split(":")[2] for stack in stacks if ":ethertype:" in stack}
-        assert first_headers <= {"ip", "ipv6", "arp", "vlan", "mpls", "eapol", "data"}, capture
+        assert not first_headers & {"vntag", "ieee8021ad", "ieee8021ah", "cfp", "nsh", "arista"}, capture

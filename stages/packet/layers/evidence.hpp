@@ -23,7 +23,9 @@ inline Evidence of_length(const Cursor& cursor, std::size_t offset, std::size_t 
 }
 
 inline Evidence of_protocol(std::uint8_t protocol) {
-  return layers_by_ip_protocol[protocol] != Layer::done ? 5 : 0;
+  const bool has_no_row = protocol == ip_protocol::ipv4 || protocol == ip_protocol::ipv6 ||
+                          protocol == ip_protocol::fragment;
+  return has_no_row || layers_by_ip_protocol[protocol] != Layer::done ? 5 : 0;
 }
 
 // Too few bytes refute it, unless they were cut off.
