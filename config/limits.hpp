@@ -24,5 +24,10 @@ inline constexpr std::size_t ring_size = 65'536;
 
 inline constexpr std::size_t list_file_bytes = 128 << 20;
 inline constexpr std::size_t addresses = 4'000'000;
+inline constexpr std::size_t server_names = 4'000'000;
+
+inline constexpr std::size_t flows = 100'000'000;
+inline constexpr std::size_t listed_flows = 10'000;
+inline constexpr std::size_t shunts = 65'536;
 
 }  // namespace ringpipe::config::limits

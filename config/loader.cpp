@@ -5,6 +5,7 @@
 
 #include <fmt/format.h>
 
+#include "config/flows_reader.hpp"
 #include "config/limits.hpp"
 #include "config/rule_reader.hpp"
 #include "config/text.hpp"
@@ -128,6 +129,7 @@ std::vector<Field> top_fields(const Vocabulary& vocabulary, Config& config) {
                "reassemble needs a datagram's fragments together, which \"dispatch: shared\" "
                "scatters");
        }},
+      {"flows", [&](const Value& value) { read_flows(value, config); }},
       {"rules", [&](const Value& value) { read_rules(value, vocabulary, config); }, true},
       {"lcores",
        [&](const Value& value) {

@@ -4,6 +4,7 @@
 
 #include "config/address_list.hpp"
 #include "config/limits.hpp"
+#include "config/name_list.hpp"
 #include "config/text.hpp"
 
 namespace ringpipe::config {
@@ -71,26 +72,36 @@ TunnelSet read_tunnel(const Value& item, const std::vector<Vocabulary::Wrapper>&
 
 }  // namespace
 
+std::optional<std::uint8_t> parse_protocol(std::string_view text) {
+  for (const auto& [name, number] : protocols) {
+    if (name == lower_case(text)) return number;
+  }
+  const std::optional<std::uint64_t> number = parse_integer(text);
+  if (!number || *number > 0xff) return std::nullopt;
+  return *number;
+}
+
 Match MatchReader::read(const Value& map, const std::string& rule) {
   Match match;
   std::vector<Field> fields = flow_fields(match.outer);
-  fields.insert(fields.end(),
-                {{"ethertype", ranges_into(match.ethertype, 0xffff, ethertypes)},
-                 {"vlan", ranges_into(match.vlan, 4095)},
-                 {"vni", ranges_into(match.vni, 0xffffff)},
-                 {"tunnel",
-                  [&](const Value& value) {
-                    value.each([&](const Value& item) {
-                      match.tunnels |= read_tunnel(item, vocabulary_.wrappers);
-                    });
-                  }},
-                 {"fragment", [&](const Value& value) { match.fragment = value.boolean(); }},
-                 {"malformed", [&](const Value& value) { match.malformed = value.boolean(); }},
-                 {"inner", [&](const Value& value) {
-                    std::vector<Field> inner = flow_fields(match.inner);
-                    inner.push_back({"vlan", ranges_into(match.inner_vlan, 4095)});
-                    value.fields("the inner match of " + rule, inner);
-                  }}});
+  fields.insert(
+      fields.end(),
+      {{"ethertype", ranges_into(match.ethertype, 0xffff, ethertypes)},
+       {"vlan", ranges_into(match.vlan, 4095)},
+       {"vni", ranges_into(match.vni, 0xffffff)},
+       {"tunnel",
+        [&](const Value& value) {
+          value.each(
+              [&](const Value& item) { match.tunnels |= read_tunnel(item, vocabulary_.wrappers); });
+        }},
+       {"fragment", [&](const Value& value) { match.fragment = value.boolean(); }},
+       {"malformed", [&](const Value& value) { match.malformed = value.boolean(); }},
+       {"server_name", [&](const Value& value) { match.server_names = server_names(value); }},
+       {"inner", [&](const Value& value) {
+          std::vector<Field> inner = flow_fields(match.inner);
+          inner.push_back({"vlan", ranges_into(match.inner_vlan, 4095)});
+          value.fields("the inner match of " + rule, inner);
+        }}});
   map.fields("the match of " + rule, fields);
   return match;
 }
@@ -146,6 +157,44 @@ AddressList MatchReader::list_file(const Value& path) {
   }
   count(path, list->size());
   return list;
+}
+
+std::vector<NameList> MatchReader::server_names(const Value& value) {
+  std::vector<std::string> names;
+  std::vector<NameList> lists;
+  value.each([&](const Value& item) {
+    if (item.is_map()) {
+      item.fields("a list of names",
+                  {{"file", [&](const Value& path) { lists.push_back(name_file(path)); }, true}});
+      return;
+    }
+    try {
+      names.push_back(parse_server_name(item.text()));
+    } catch (const std::invalid_argument& error) {
+      item.fail(error.what());
+    }
+  });
+  if (!names.empty()) lists.push_back(std::make_shared<std::vector<std::string>>(std::move(names)));
+  return lists;
+}
+
+NameList MatchReader::name_file(const Value& path) {
+  const std::string file = path.path();
+  NameList& list = names_by_path_[file];
+  if (list) return list;
+  list = std::make_shared<std::vector<std::string>>();  // so that a bad file is reported once
+  list_files_.push_back(file);
+  try {
+    list = std::make_shared<std::vector<std::string>>(
+        parse_name_list(normalise_text(read_file(file, limits::list_file_bytes)), file));
+  } catch (const Error& error) {
+    path.fail(fmt::format("in this list of names:\n{}", error.what()));
+  } catch (const std::runtime_error& error) {
+    path.fail(fmt::format("cannot read the list of names {}: {}", quote(file), error.what()));
+  }
+  names_ += list->size();
+  if (names_ <= limits::server_names) return list;
+  throw Error(path.place(), fmt::format("more names than the limit of {}", limits::server_names));
 }
 
 void MatchReader::count(const Value& value, std::size_t more) {

@@ -37,10 +37,11 @@ struct Port {
   bool is_file = false;
   bool is_cooked = false;  // its packets are known to have Linux cooked headers for filters
   bool removes_rotated_files = false;
-  unsigned queues = 1;           // receive queues
-  unsigned transmit_queues = 1;  // how many lcores can send at once
-  std::size_t buffers = 0;       // that the device itself may hold
-  bool needs_dma = false;        // or another process maps the buffers: they need huge pages
+  bool has_arrival_times = false;  // its packets are stamped as they come, not when they are read
+  unsigned queues = 1;             // receive queues
+  unsigned transmit_queues = 1;    // how many lcores can send at once
+  std::size_t buffers = 0;         // that the device itself may hold
+  bool needs_dma = false;          // or another process maps the buffers: they need huge pages
   std::vector<std::string> eal_arguments{};
   std::size_t memory_as_input = 0;  // bytes, the kernel's included
   std::size_t memory_as_live_output = 0;
@@ -56,6 +57,9 @@ struct Range {
 // In a match, empty ranges and null lists mean that the key is absent.
 using Ranges = std::vector<Range>;
 using AddressList = std::shared_ptr<const std::vector<Prefix>>;
+
+// In lower case. ".example.com" stands for "*.example.com".
+using NameList = std::shared_ptr<const std::vector<std::string>>;
 
 struct FlowMatch {
   AddressList src{}, dst{}, host{};
@@ -77,10 +81,12 @@ struct Match {
   Ranges ethertype{}, vlan{}, inner_vlan{}, vni{};
   TunnelSet tunnels = 0;
   std::optional<bool> fragment{}, malformed{};
+  std::vector<NameList> server_names{};
 
   [[nodiscard]] bool empty() const {
     return outer.empty() && inner.empty() && ethertype.empty() && vlan.empty() &&
-           inner_vlan.empty() && vni.empty() && tunnels == 0 && !fragment && !malformed;
+           inner_vlan.empty() && vni.empty() && tunnels == 0 && !fragment && !malformed &&
+           server_names.empty();
   }
 };
 
@@ -135,12 +141,40 @@ struct Endpoint {
   bool operator==(const Endpoint&) const = default;
 };
 
+struct Rotation {
+  std::uint64_t size = 0;  // 0 is no limit, for all three
+  std::uint64_t age = 0;   // nanoseconds
+  std::size_t keep = 0;
+  bool by_time = false;  // names are made by strftime, and not numbered
+
+  bool operator==(const Rotation&) const = default;
+};
+
+struct Flows {
+  // In nanoseconds.
+  struct Timeouts {
+    std::uint64_t opening = 5'000'000'000, tcp = 300'000'000'000, other = 60'000'000'000;
+    std::uint64_t active = 60'000'000'000;  // between IPFIX's reports of a flow that lasts
+
+    bool operator==(const Timeouts&) const = default;
+  };
+
+  std::size_t capacity = 1'000'000;
+  Timeouts timeouts{};
+  std::string log{};
+  Rotation rotation{};
+  std::optional<Endpoint> ipfix{};
+
+  bool operator==(const Flows&) const = default;
+};
+
 struct Config {
   std::string file{};  // empty if it came from the command line
   std::vector<Port> ports{};
   std::vector<Rule> rules{};
   TunnelPorts tunnels{};
   bool reassemble = false;
+  std::optional<Flows> flows{};
   std::vector<Lcore> lcores{};
   std::optional<Dispatch> dispatch{};
   Place dispatch_place{};
@@ -151,8 +185,19 @@ struct Config {
   std::string control_socket{};
   std::vector<std::string> eal{};
 
-  std::vector<std::string> list_files{};  // the address lists that were read
+  std::vector<std::string> list_files{};  // the lists of addresses and names that were read
   std::vector<std::string> warnings{};
+
+  // The ports that some rule sends to.
+  [[nodiscard]] PortSet outputs() const {
+    PortSet used = 0;
+    for (const Rule& rule : rules) {
+      for (const PortId port : rule.forward) used |= port_bit(port);
+      if (!rule.balance) continue;
+      for (const Balance::Member& member : rule.balance->members) used |= port_bit(member.port);
+    }
+    return used;
+  }
 
   [[nodiscard]] bool reads_only_files() const {
     for (const Port& port : ports) {

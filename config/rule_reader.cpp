@@ -6,6 +6,7 @@
 
 #include <fmt/core.h>
 
+#include "config/flows_reader.hpp"
 #include "config/limits.hpp"
 #include "config/match_reader.hpp"
 #include "config/text.hpp"
@@ -57,7 +58,11 @@ class RuleReader {
          [&](const Value& value) {
            value.each([&](const Value& item) { rule.from |= port_bit(input(item)); });
          }},
-        {"match", [&](const Value& value) { rule.match = matches_.read(value, where); }},
+        {"match",
+         [&](const Value& value) {
+           rule.match = matches_.read(value, where);
+           if (!rule.match.server_names.empty()) require_flows(value, "server_name", config_);
+         }},
         {"filter", [&](const Value& value) { rule.filter = filter(value); }},
         {"apply",
          [&](const Value& value) {
@@ -162,6 +167,7 @@ class RuleReader {
         if (kind.needs_flow_order && config_.dispatch == Dispatch::shared) {
           name.fail(word + " needs each flow in order, which \"dispatch: shared\" does not keep");
         }
+        if (kind.needs_flows) require_flows(name, word, config_);
         return rule.actions.push_back({word, argument.canonical(), kind.read(argument)});
       }
       name.fail("unknown action " + quote(word) + suggestion(word, known));

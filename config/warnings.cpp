@@ -23,15 +23,18 @@ std::vector<std::string> find_warnings(const Config& config) {
     if (config.ports[id].is_read) inputs |= port_bit(id);
   }
 
-  PortSet used = 0;
+  PortSet used = config.outputs();
   PortSet caught = 0;
   const Rule* catch_all = nullptr;
   for (const Rule& rule : config.rules) {
     const PortSet sees = rule.from == 0 ? inputs : rule.from;
     used |= sees;
-    for (const PortId port : rule.forward) used |= port_bit(port);
-    if (rule.balance) {
-      for (const Balance::Member& member : rule.balance->members) used |= port_bit(member.port);
+    const std::vector<NameList>& names = rule.match.server_names;
+    if (!names.empty() &&
+        std::ranges::all_of(names, [](const NameList& list) { return list->empty(); })) {
+      warnings.push_back(located(
+          rule.place,
+          fmt::format("rule {} matches nothing: its list of names is empty", quote(rule.name))));
     }
     if (has_empty_list(rule.match.outer) || has_empty_list(rule.match.inner)) {
       warnings.push_back(located(

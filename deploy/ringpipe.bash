@@ -15,11 +15,13 @@ _ringpipe() {
     top) choices="--socket --interval --count" ;;
     reload) choices="--socket" ;;
     capture) choices="--socket --write --at --port --count" ;;
+    flows) choices="--socket --json --top" ;;
+    shunt) choices="--socket --for --remove --list --json" ;;
     health) choices="--listen" ;;
   esac
   choices+=" --help"
   if ((COMP_CWORD == 1)); then
-    choices="run demo check explain status top reload capture health --help --version"
+    choices="run demo check explain status top reload capture flows shunt health --help --version"
   else
     case ${COMP_WORDS[COMP_CWORD - 1]} in
       --at) choices="rx tx drop" ;;

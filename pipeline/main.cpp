@@ -19,6 +19,7 @@ class CommandLine {
     add_forwarding_commands();
     add_offline_commands();
     add_client_commands();
+    add_flow_commands();
   }
 
   int execute(int argc, char** argv) {
@@ -168,6 +169,23 @@ class CommandLine {
         ->type_name("PATH")
         ->envname("RINGPIPE_SOCKET");
     return client;
+  }
+
+  void add_flow_commands() {
+    CLI::App& list = add_client("flows", "List a running daemon's largest flows", flows);
+    list.add_flag("--json", options_.json, "One JSON object a line");
+    list.add_option("--top", options_.top, "How many; 20 by default")
+        ->option_text("N")
+        ->check(CLI::Range(1, 10'000));
+    CLI::App& cut = add_client("shunt", "Cut a flow off now, in every cutoff", shunt);
+    CLI::Option* const flow =
+        cut.add_option("flow", options_.flow_words, "A Community ID, or PROTO SRC:PORT DST:PORT")
+            ->type_name("");
+    cut.add_option("--for", options_.shunt_time, "How long; 1h by default")->type_name("TIME");
+    cut.add_flag("--remove", options_.removes, "End its shunt");
+    CLI::Option* const lists =
+        cut.add_flag("--list", options_.lists, "List the shunts")->excludes(flow);
+    cut.add_flag("--json", options_.json, "One JSON object a line")->needs(lists);
   }
 
   void add_client_commands() {

@@ -2,13 +2,22 @@
 
 namespace ringpipe {
 
-ParseStage::ParseStage(CapturePoints& captures, PacketRing& input, const Setting& setting)
+ParseStage::ParseStage(CapturePoints& captures, const Setting& setting)
     : Stage(captures),
-      input_(input, setting.offloads),
+      input_(setting.offloads, setting.merged_ports),
       setting_(setting),
-      burst_limit_(std::min(burst_size, input.capacity())),
       router_(ledger_, setting.index, setting.links_down),
       reassembler_(setting.reassembles ? std::make_unique<Reassembler>() : nullptr) {}
+
+void ParseStage::add_input(PacketRing& ring, Horizon* horizon) {
+  input_.add(ring, horizon);
+  burst_limit_ = std::min(burst_limit_, ring.capacity());
+}
+
+void ParseStage::track_flows(FlowTable::Setting setting) {
+  flows_ = std::make_unique<FlowTable>(std::move(setting));
+  router_.report_to(*flows_);
+}
 
 std::shared_ptr<const RuleTable> ParseStage::swap_rules(std::shared_ptr<const RuleTable> rules) {
   router_.make_room_for(*rules);
@@ -16,11 +25,18 @@ std::shared_ptr<const RuleTable> ParseStage::swap_rules(std::shared_ptr<const Ru
 }
 
 std::size_t ParseStage::poll() {
+  if (!flows_) return route_burst();
+  const std::size_t moved = flows_->can_track() ? route_burst() : 0;
+  return moved + flows_->tend(moved == 0 && !router_.blocked());
+}
+
+std::size_t ParseStage::route_burst() {
   if (finished_) return 0;
   if (router_.blocked()) return router_.flush();
 
   const Packets room = Packets{burst_.packets}.first(burst_limit_);
-  const OffloadSupport support{.plain = !rules_->needs_finished_packets()};
+  // A flow's counts are of the packets that a wire would carry.
+  const OffloadSupport support{.plain = !rules_->needs_finished_packets() && !flows_};
   burst_.size =
       reassembler_ ? take_reassembled(room, support) : input_.take(room, support, ledger_);
   const std::size_t arrived = burst_.size;
@@ -30,7 +46,8 @@ std::size_t ParseStage::poll() {
     const Found found = parse_headers();
     survey_.sample(burst_);
     if (found.fragments || fragments_.waiting() != 0) {
-      fragments_.complete(burst_, setting_.holds_fragments && rules_->needs_whole_flows());
+      fragments_.complete(burst_,
+                          setting_.holds_fragments && (rules_->needs_whole_flows() || flows_));
     } else {
       may_chain = found.chains || rules_->has_actions();
     }
@@ -42,14 +59,26 @@ std::size_t ParseStage::poll() {
     }
     fragments_.release(burst_, never);
   } else if (input_.ended()) {
-    survey_.finish();
-    router_.close();
-    finished_ = true;
+    finish();
   }
   if (burst_.size == 0) return arrived;
+  if (flows_) flows_->track(burst_);
   router_.route(*rules_, burst_);
   router_.flush(may_chain);
+  if (flows_) flows_->settle();
   return std::max(arrived, burst_.size);
+}
+
+// A file job waits here for its flow records, where a signal can still end it. A live run's flows
+// end in `abandon`.
+void ParseStage::finish() {
+  if (!std::exchange(closed_, true)) {
+    survey_.finish();
+    router_.close();
+  }
+  const bool waits = flows_ && !setting_.live;
+  if (waits) flows_->shut_down();
+  finished_ = !waits || (flows_->is_empty() && flows_->is_written());
 }
 
 // Empty only once the input is, or the lcore might sleep with packets in its ring.
@@ -116,7 +145,9 @@ bool ParseStage::fragments_are_overdue() {
 }
 
 void ParseStage::prepare(Wait& wait) {
-  if (router_.blocked()) wait.polls = true;
+  if (router_.blocked() || (closed_ && !finished_)) wait.polls = true;
+  if (input_.is_waiting()) wait.at_most(millisecond);
+  if (flows_) flows_->prepare(wait);
   if (holds_fragments()) wait.at_most(10 * millisecond);
 }
 
@@ -132,6 +163,7 @@ void ParseStage::abandon() {
                    output->is_spent ? DropReason{"reassembled"} : DropReason{"shutdown"});
   }
   input_.abandon(ledger_);
+  if (flows_) flows_->end_all();
 }
 
 }  // namespace ringpipe

@@ -6,7 +6,7 @@
 #include "stages/packet/fragment_table.hpp"
 #include "stages/packet/reassembler.hpp"
 #include "stages/packet/survey.hpp"
-#include "stages/rings/ring_reader.hpp"
+#include "stages/rings/ring_merger.hpp"
 #include "stages/rings/stage.hpp"
 #include "stages/rules/router.hpp"
 
@@ -22,9 +22,13 @@ class ParseStage final : public Stage {
     bool fed_by_other_lcores;
     const std::atomic<config::PortSet>& links_down;
     bool reassembles = false;
+    config::PortSet merged_ports = 0;
   };
 
-  ParseStage(CapturePoints& captures, PacketRing& input, const Setting& setting);
+  ParseStage(CapturePoints& captures, const Setting& setting);
+
+  void add_input(PacketRing& ring, Horizon* horizon = nullptr);
+  void track_flows(FlowTable::Setting setting);
 
   void add_writer(config::PortId port, RingWriter writer) {
     router_.add_writer(port, std::move(writer));
@@ -40,6 +44,8 @@ class ParseStage final : public Stage {
     return (input_.has_backlog() || (reassembler_ && reassembler_->has_output())) &&
            !router_.blocked();
   }
+  // Null unless it tracks them.
+  [[nodiscard]] FlowTable* flows() const { return flows_.get(); }
   [[nodiscard]] const Survey& survey() const { return survey_; }
   // Null unless it reassembles.
   [[nodiscard]] const Reassembler* reassembler() const { return reassembler_.get(); }
@@ -51,14 +57,18 @@ class ParseStage final : public Stage {
     bool chains;
   };
 
+  std::size_t route_burst();
+  void finish();
   std::size_t take_reassembled(Packets room, OffloadSupport support);
   Found parse_headers();
   [[nodiscard]] bool holds_fragments() const;
   bool fragments_are_overdue();
 
-  RingReader input_;
+  RingMerger input_;
   Setting setting_;
-  std::size_t burst_limit_;
+  std::size_t burst_limit_ = burst_size;
+  bool closed_ = false;
+  std::unique_ptr<FlowTable> flows_;
   std::shared_ptr<const RuleTable> rules_;
   Router router_;
   std::unique_ptr<Reassembler> reassembler_;

@@ -2,8 +2,6 @@
 
 #include <rte_cycles.h>
 
-#include "stages/packet/flow_hash.hpp"
-
 namespace ringpipe {
 namespace {
 
@@ -25,8 +23,24 @@ void RxStage::add_source(std::unique_ptr<Source> source) {
   sources_.push_back(std::move(source));
 }
 
+void RxStage::add_merged_sources(std::vector<std::unique_ptr<Source>> sources, Horizon* horizon) {
+  if (sources.empty()) return;
+  if (sources.size() == 1 && horizon == nullptr) return add_source(std::move(sources.front()));
+  auto merger = std::make_unique<ArrivalMerger>();
+  for (std::unique_ptr<Source>& source : sources) merger->add(std::move(source));
+  merger_ = merger.get();
+  horizon_ = horizon;
+  sources_.push_back(std::move(merger));
+}
+
+void RxStage::set_writers(std::vector<RingWriter> writers, bool live) {
+  writers_ = std::move(writers);
+  if (writers_.size() > 1) spreader_ = std::make_unique<Spreader>(writers_, live);
+}
+
 std::size_t RxStage::poll() {
   if (finished_) return 0;
+  if (horizon_ != nullptr && horizon_->is_wanted()) merger_->look_closely();
   std::size_t moved = blocked_ ? flush() : 0;
   // One burst a poll, so that the stages behind keep up however many sources there are.
   bool live = false;
@@ -37,6 +51,11 @@ std::size_t RxStage::poll() {
     live = true;
     moved = receive(source);
   }
+  if (moved == 0 && !blocked_ && spreader_ && spreader_->is_waiting()) {
+    spreader_->release(!live);
+    moved = flush();
+  }
+  if (horizon_ != nullptr) advance_horizon();
   if (!live && !blocked_ && moved == 0) {
     for (RingWriter& writer : writers_) writer.close();
     finished_ = true;
@@ -53,19 +72,16 @@ std::size_t RxStage::receive(Source& source) {
     meta(packets.front()).received_at = rte_rdtsc();
   }
   captures_.received(packets);
-  writers_.size() == 1 ? writers_.front().add(packets) : spread(packets);
-  flush(source.may_have_chained());
+  if (!spreader_) writers_.front().add(packets);
+  const bool has_older_packets = spreader_ && spreader_->spread(packets);
+  flush(source.may_have_chained() || has_older_packets);
   return packets.size();
 }
 
-void RxStage::spread(Packets packets) {
-  for (const Packet* packet : packets) __builtin_prefetch(data(packet));
-  for (Packet* const packet : packets) {
-    linearizer_.parse(packet, headers_);
-    // Rotated, or each parse stage would see a band of what `balance` hashes by addresses.
-    const std::uint64_t hash = std::rotl(hash_addresses(headers_.outer), 32);
-    writers_[scale_hash(hash, writers_.size())].add(packet);
-  }
+void RxStage::advance_horizon() {
+  Time time = merger_->horizon();
+  for (const RingWriter& writer : writers_) time = std::min(time, writer.oldest());
+  horizon_->advance(time);
 }
 
 std::size_t RxStage::flush(bool may_chain) {
@@ -81,6 +97,8 @@ std::size_t RxStage::flush(bool may_chain) {
 void RxStage::prepare(Wait& wait) {
   if (blocked_) wait.polls = true;
   if (blocked_ || finished_) return;
+  if (horizon_ != nullptr && horizon_->is_wanted()) wait.polls = true;
+  if (spreader_ && spreader_->is_waiting()) wait.at_most(10 * millisecond);
   for (const auto& source : sources_) {
     if (!source->ended()) source->prepare(wait);
   }
@@ -95,6 +113,10 @@ bool RxStage::is_coalescing() const {
 }
 
 void RxStage::abandon() {
+  for (const auto& source : sources_) source->abandon(ledger_);
+  for (RingWriter& writer : writers_) writer.abandon(ledger_);
+  if (!spreader_) return;
+  spreader_->release(true);
   for (RingWriter& writer : writers_) writer.abandon(ledger_);
 }
 

@@ -1,8 +1,9 @@
 // Takes bursts from sources, and hands each packet to a parse stage.
 #pragma once
 
-#include "stages/ports/port.hpp"
-#include "stages/rings/ring_writer.hpp"
+#include "stages/ports/arrival_merger.hpp"
+#include "stages/rings/horizon.hpp"
+#include "stages/rings/spreader.hpp"
 #include "stages/rings/stage.hpp"
 
 namespace ringpipe {
@@ -12,8 +13,10 @@ class RxStage final : public Stage {
   RxStage(CapturePoints& captures, std::size_t ring_size);
 
   void add_source(std::unique_ptr<Source> source);
-  // With several, packets are spread by their outer address pair.
-  void add_writer(RingWriter writer) { writers_.push_back(std::move(writer)); }
+  // Sources that are read in their packets' order. `horizon` is null unless another stage's are
+  // too.
+  void add_merged_sources(std::vector<std::unique_ptr<Source>> sources, Horizon* horizon);
+  void set_writers(std::vector<RingWriter> writers, bool live);
 
   std::size_t poll() override;
   void prepare(Wait& wait) override;
@@ -24,7 +27,7 @@ class RxStage final : public Stage {
 
  private:
   std::size_t receive(Source& source);
-  void spread(Packets packets);
+  void advance_horizon();
   std::size_t flush(bool may_chain = true);
 
   CapturePoints& captures_;
@@ -34,8 +37,9 @@ class RxStage final : public Stage {
   std::size_t turn_ = 0;
   unsigned bursts_ = 0;
   bool blocked_ = false;
-  Linearizer linearizer_;
-  Headers headers_;
+  std::unique_ptr<Spreader> spreader_;  // if there are several writers
+  ArrivalMerger* merger_ = nullptr;
+  Horizon* horizon_ = nullptr;
 };
 
 }  // namespace ringpipe

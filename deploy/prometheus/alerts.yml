@@ -9,7 +9,7 @@ groups:
           summary: "Ring {{ $labels.ring }} on {{ $labels.instance }} stays nearly full: the stage behind it is too slow."
       - alert: RingpipeLosingPackets
         # The reasons left out are drops that a rule asks for.
-        expr: rate(ringpipe_dropped_packets_total{reason!~"rule|no_rule|duplicate|sampled_out|rate_limit|reassembled|link_type"}[5m]) > 0
+        expr: rate(ringpipe_dropped_packets_total{reason!~"rule|no_rule|duplicate|sampled_out|rate_limit|cutoff|reassembled|link_type"}[5m]) > 0
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} is losing packets: {{ $labels.reason }} in {{ $labels.stage }}."
@@ -29,6 +29,18 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The link of port {{ $labels.port }} on {{ $labels.instance }} is down."
+      - alert: RingpipeFlowTableFull
+        expr: >-
+          rate(ringpipe_flows_refused_total[5m]) > 0
+          or rate(ringpipe_flows_ended_total{end_reason="evicted"}[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has no room to track every flow; their packets are still forwarded."
+      - alert: RingpipeLosingFlowRecords
+        expr: rate(ringpipe_flow_records_total{result="lost"}[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is losing flow records on their way to {{ $labels.to }}."
       - alert: RingpipeReloadFailed
         expr: ringpipe_config_last_reload_successful == 0
         labels: {severity: warning}

@@ -28,6 +28,10 @@ struct Options {
   std::string port;
   std::uint64_t count = 0;
   double interval = 1;
+  std::size_t top = 20;
+  std::vector<std::string> flow_words;
+  std::string shunt_time = "1h";
+  bool lists = false, removes = false;
 
   [[nodiscard]] std::string filter() const {
     std::string text;
@@ -45,6 +49,8 @@ int top(const Options& options);
 int reload(const Options& options);
 int capture(const Options& options);
 int health(const Options& options);
+int flows(const Options& options);
+int shunt(const Options& options);
 
 inline constexpr const char* default_listen = "127.0.0.1:9464";
 

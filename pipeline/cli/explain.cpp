@@ -32,6 +32,7 @@ class Explainer {
                          {rings_.emplace_back(ring_size, false), config::WhenFull::drop, waker_});
     }
     router_.make_room_for(rules_);
+    router_.report_to(flows_);
     if (config.reassemble) reassembler_.emplace();
   }
 
@@ -99,7 +100,12 @@ class Explainer {
       single_.size = 1;
       single_.packets[0] = burst_.packets[i];
       explanation.headers = single_.headers[0] = burst_.headers[i];
+      flows_.track(single_);
+      if (const ServerName* const name = single_.tracked->name)
+        explanation.server_name = name->text.view();
       config_.rules.empty() ? free_packet(single_.packets[0]) : route(explanation);
+      flows_.settle();
+      flows_.tend(false);
       print_in_turn(explanation);
     }
   }
@@ -142,6 +148,8 @@ class Explainer {
   std::deque<PacketRing> rings_;
   PacketRing::Reader reader_;
   Router router_{ledger_, 0, links_down_};
+  config::Flows flow_settings_ = config_.flows.value_or(config::Flows{});
+  FlowTable flows_{{flow_settings_.capacity, flow_settings_.timeouts}};
   std::optional<Reassembler> reassembler_;
   FragmentTable fragments_;
   Linearizer linearizer_;

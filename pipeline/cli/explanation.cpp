@@ -56,10 +56,11 @@ std::string as_json(const Explanation& packet) {
                   {"fragment", headers.fragment_count != 0},
                   {"community_id", id ? Json(*id) : Json{}},
                   {"error", error_of(headers).empty() ? Json{} : Json(error_of(headers))},
+                  {"server_name", packet.server_name.empty() ? Json{} : Json(packet.server_name)},
                   {"rules", packet.rules},
                   {"outputs", packet.outputs},
                   {"dropped", packet.dropped}};
-  return line.dump() + "\n";
+  return line.dump(-1, ' ', false, Json::error_handler_t::replace) + "\n";
 }
 
 std::string as_text(const Explanation& packet) {
@@ -75,6 +76,7 @@ std::string as_text(const Explanation& packet) {
     add(headers.has_inner ? "outer" : "flow", flow_text(headers.outer));
   if (headers.has_inner) add("inner", flow_text(headers.inner()));
   add("community id", community_id(headers).value_or(""));
+  add("server name", packet.server_name);
   add("malformed", error_of(headers));
   add("rules", fmt::format("{}", fmt::join(packet.rules, ", ")));
   add("outputs", fmt::format("{}", fmt::join(packet.outputs, ", ")));

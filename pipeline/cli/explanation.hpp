@@ -15,6 +15,7 @@ struct Explanation {
   std::size_t captured;
   Trace trace{};
   Headers headers{};
+  std::string server_name{};
   std::vector<std::string_view> rules{}, outputs{}, dropped{};
 };
 

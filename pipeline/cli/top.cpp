@@ -42,6 +42,7 @@ class Screen {
                                      {"REASSEMBLY", "reassembly"}}) {
       if (!now_.value(key, Json{}).empty()) add_counters(title, key);
     }
+    if (now_.value(root_ / "flows" / "capacity", 0.0) != 0) add_flows();
     add_counters("RULE", "rules");
     return std::move(lines_);
   }
@@ -97,6 +98,26 @@ class Screen {
       const std::vector<std::string> stages = lcore["stages"];
       add("{:<16}{:>5} {}{:>4.0f}%", fmt::format("{} {}", i, fmt::join(stages, "+")),
           lcore["cpu"].get<int>(), bar(load), 100 * load);
+    }
+  }
+
+  void add_flows() {
+    const Pointer flows = root_ / "flows";
+    const auto add_row = [&](const std::string& title, const Pointer& counter) {
+      if (now_.at(counter) != 0) add("{:<21}{:>12}{:>18}", title, rate(counter), total(counter));
+    };
+    add("");
+    add("{:<21}{:>12}{:>18}", "FLOWS", "PER SECOND", "IN ALL");
+    add("active {} of {}, shunts {}", total(flows / "active"), total(flows / "capacity"),
+        total(flows / "shunts"));
+    add_row("created", flows / "created");
+    for (const std::string group : {"ended", "refused"}) {
+      for (const auto& counter : now_.at(flows / group).items())
+        add_row(group + " " + counter.key(), flows / group / counter.key());
+    }
+    for (const auto& outlet : now_.at(flows / "records").items()) {
+      for (const char* const result : {"written", "lost"})
+        add_row(outlet.key() + " " + result, flows / "records" / outlet.key() / result);
     }
   }
 

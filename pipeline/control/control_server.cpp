@@ -54,6 +54,40 @@ CaptureRequest capture_request(const Json& request, const config::Config& config
   return wanted;
 }
 
+std::string largest_flows(const Json& request, Pipeline& pipeline) {
+  const std::size_t count = request.value("top", std::size_t{20});
+  if (count == 0 || count > config::limits::listed_flows)
+    throw config::Error("--top takes a number from 1 to 10000");
+  const FlowJson json{pipeline.config().ports};
+  std::string text = R"({"flows":[)";
+  for (const FlowRecord& record : pipeline.flows().largest(count))
+    json.append(record, text.ends_with('[') ? text : text += ',');
+  return text + "]}\n";
+}
+
+std::string change_shunts(const Json& request, ShuntList& shunts) {
+  constexpr double longest = 365 * 86400;
+  const std::string text = request.at("id");
+  const std::optional<CommunityId> id = parse_community_id(text);
+  if (!id)
+    throw config::Error(config::quote(text) +
+                        " is not a Community ID, like 1:LQU9qZlK+B5F3KDmev6m5PMibrg=");
+  const double seconds = request.value("seconds", 3600.0);
+  if (seconds <= 0 || seconds > longest) throw config::Error("a shunt lasts at most 365d");
+  request.value("remove", false) ? shunts.remove(*id)
+                                 : shunts.add(*id, static_cast<Time>(seconds * second));
+  return "{}\n";
+}
+
+std::string list_shunts(const ShuntList& shunts) {
+  Json list = Json::array();
+  const Time now = steady_time();
+  for (const auto& [number, shunt] : shunts.all())
+    list.push_back({{"community_id", to_text(shunt.id)},
+                    {"seconds_left", in_seconds(std::max(shunt.until, now) - now)}});
+  return line_of({{"shunts", list}});
+}
+
 }  // namespace
 
 void ControlServer::add_descriptors(std::vector<pollfd>& descriptors) const {
@@ -71,6 +105,7 @@ bool ControlServer::is_capturing() const {
 }
 
 void ControlServer::serve() {
+  shunts_.expire();
   for (std::size_t accepted = 0; accepted < most_clients; ++accepted) {
     Descriptor socket{
         accept4(listener_.descriptor(), nullptr, nullptr, SOCK_NONBLOCK | SOCK_CLOEXEC)};
@@ -142,6 +177,9 @@ std::string ControlServer::answer(Client& client) {
   const std::string command = request.at("command");
   if (command == "status") return status_json(pipeline_.snapshot()) + "\n";
   if (command == "reload") return line_of({{"warnings", reload_()}});
+  if (command == "flows") return largest_flows(request, pipeline_);
+  if (command == "shunt") return change_shunts(request, shunts_);
+  if (command == "shunts") return list_shunts(shunts_);
   if (command != "capture") throw config::Error("unknown command " + config::quote(command));
 
   const auto captures = std::count_if(clients_.begin(), clients_.end(),

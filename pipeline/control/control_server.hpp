@@ -11,6 +11,7 @@
 #include <poll.h>
 
 #include "pipeline/control/live_capture.hpp"
+#include "pipeline/control/shunt_list.hpp"
 #include "pipeline/control/unix_socket.hpp"
 
 namespace ringpipe {
@@ -55,6 +56,7 @@ class ControlServer {
   Pipeline& pipeline_;
   Reload reload_;
   std::list<Client> clients_;
+  ShuntList shunts_{pipeline_};
 };
 
 }  // namespace ringpipe

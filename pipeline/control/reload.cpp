@@ -39,6 +39,8 @@ void refuse_changes(const config::Config& running, const config::Config& fresh) 
   };
   compare("tunnels", &config::Config::tunnels);
   compare("reassemble", &config::Config::reassemble);
+  // A table that only a rule had asked for outlives that rule.
+  if (fresh.flows || running.flows != config::Flows{}) compare("flows", &config::Config::flows);
   compare("lcores", &config::Config::lcores);
   compare("dispatch", &config::Config::dispatch);
   compare("idle", &config::Config::idle);

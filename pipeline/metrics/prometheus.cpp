@@ -57,6 +57,7 @@ class SnapshotCollectable final : public prometheus::Collectable {
     Families families;
     add_rings_and_ports(families);
     add_packets(families);
+    add_flows(families);
     add_latency(families);
     add_daemon(families);
     return std::move(families.all);
@@ -124,6 +125,29 @@ class SnapshotCollectable final : public prometheus::Collectable {
                  {{"result", std::string{Reassembler::result_names[result]}}});
     out.begin("copied_packets_total", "Packets made by copying and segmenting.");
     out.sample(now_.copied);
+  }
+
+  void add_flows(Families& out) const {
+    const Snapshot::Flows& flows = now_.flows;
+    out.begin("flows_active", "Flows in the table.");
+    out.sample(flows.active);
+    out.begin("flows_capacity", "Flows that the table can hold; 0 without one.");
+    out.sample(flows.capacity);
+    out.begin("flows_created_total", "Flows that have begun.");
+    out.sample(flows.created);
+    out.begin("flows_ended_total", "Flows that have ended.");
+    for (std::size_t end = 0; end < flows.ended.size(); ++end)
+      out.sample(flows.ended[end], {{"end_reason", std::string{flow_end_names[end]}}});
+    out.begin("flows_refused_total", "Times that the flow table had no room for something.");
+    for (std::size_t kind = 0; kind < flows.refused.size(); ++kind)
+      out.sample(flows.refused[kind], {{"what", std::string{FlowCounters::refusal_names[kind]}}});
+    out.begin("flow_records_total", "Records of flows that have ended.");
+    for (const Snapshot::Flows::Records& records : flows.records) {
+      out.sample(records.written, {{"to", std::string{records.to}}, {"result", "written"}});
+      out.sample(records.lost, {{"to", std::string{records.to}}, {"result", "lost"}});
+    }
+    out.begin("shunts", "Flows that are cut off by request.");
+    out.sample(flows.shunts);
   }
 
   void add_latency(Families& out) const {

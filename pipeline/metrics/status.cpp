@@ -7,8 +7,44 @@
 
 namespace ringpipe {
 
+namespace {
+
+using Json = nlohmann::ordered_json;
+
+Json flows_json(const Snapshot::Flows& flows) {
+  Json json{{"capacity", flows.capacity},
+            {"active", flows.active},
+            {"created", flows.created},
+            {"shunts", flows.shunts}};
+  for (std::size_t reason = 0; reason < flows.ended.size(); ++reason)
+    json["ended"][std::string{flow_end_names[reason]}] = flows.ended[reason];
+  for (std::size_t kind = 0; kind < flows.refused.size(); ++kind)
+    json["refused"][std::string{FlowCounters::refusal_names[kind]}] = flows.refused[kind];
+  for (const Snapshot::Flows::Records& records : flows.records)
+    json["records"][std::string{records.to}] = {{"written", records.written},
+                                                {"lost", records.lost}};
+  return json;
+}
+
+void add_contents(const Snapshot& snapshot, Json& status) {
+  for (std::size_t kind = 0; kind < content_names.size(); ++kind) {
+    status["parsed"][std::string{content_names[kind]}] = snapshot.parsed[kind];
+  }
+  for (const char* const key : {"wrappers", "opaque", "reassembly"}) status[key] = Json::object();
+  const auto add_unless_zero = [&](const char* key, std::string_view name, std::uint64_t count) {
+    if (count != 0) status[key][std::string{name}] = count;
+  };
+  for (std::size_t wrapper = 0; wrapper < wrapper_count; ++wrapper)
+    add_unless_zero("wrappers", layer_table[wrapper].name, snapshot.wrapped[wrapper]);
+  for (const auto& [ethertype, count] : snapshot.opaque)
+    add_unless_zero("opaque", ethertype, count);
+  for (std::size_t result = 0; result < snapshot.reassembly.size(); ++result)
+    add_unless_zero("reassembly", Reassembler::result_names[result], snapshot.reassembly[result]);
+}
+
+}  // namespace
+
 std::string status_json(const Snapshot& snapshot) {
-  using Json = nlohmann::ordered_json;
   Json status{{"seconds", snapshot.seconds},
               {"received", snapshot.received},
               {"copied", snapshot.copied},
@@ -63,19 +99,8 @@ std::string status_json(const Snapshot& snapshot) {
                                 {"inputs", lcore.inputs},
                                 {"busy_seconds", lcore.busy_seconds}});
   }
-  for (std::size_t kind = 0; kind < content_names.size(); ++kind) {
-    status["parsed"][std::string{content_names[kind]}] = snapshot.parsed[kind];
-  }
-  for (const char* const key : {"wrappers", "opaque", "reassembly"}) status[key] = Json::object();
-  const auto add_unless_zero = [&](const char* key, std::string_view name, std::uint64_t count) {
-    if (count != 0) status[key][std::string{name}] = count;
-  };
-  for (std::size_t wrapper = 0; wrapper < wrapper_count; ++wrapper)
-    add_unless_zero("wrappers", layer_table[wrapper].name, snapshot.wrapped[wrapper]);
-  for (const auto& [ethertype, count] : snapshot.opaque)
-    add_unless_zero("opaque", ethertype, count);
-  for (std::size_t result = 0; result < snapshot.reassembly.size(); ++result)
-    add_unless_zero("reassembly", Reassembler::result_names[result], snapshot.reassembly[result]);
+  add_contents(snapshot, status);
+  status["flows"] = flows_json(snapshot.flows);
   status["reloads"] = {{"success", snapshot.reloads_succeeded},
                        {"failure", snapshot.reloads_failed}};
   status["version"] = RINGPIPE_VERSION;
@@ -118,6 +143,7 @@ std::string summary_text(const Snapshot& snapshot) {
          (snapshot.copied != 0 ? line("copied", snapshot.copied, {}) : "") +
          line("sent", snapshot.sent, sent) + line("dropped", all_dropped, dropped) +
          (all_missed != 0 ? line("missed", all_missed, missed) : "") +
+         (snapshot.flows.capacity != 0 ? line("flows", snapshot.flows.created, {}) : "") +
          fmt::format("{:<9}{:>15.3f}\n", "seconds", snapshot.seconds);
 }
 

@@ -50,7 +50,7 @@ void refuse_file_conflicts(const config::Config& config, const std::string& summ
   std::vector<Use> writes;
   if (!config.file.empty()) reads.push_back({"the configuration", nowhere, config.file, false});
   for (const std::string& list : config.list_files)
-    reads.push_back({"an address list", nowhere, list, false});
+    reads.push_back({"a list", nowhere, list, false});
   for (const config::Port& port : config.ports) {
     if (!port.is_file) continue;
     for (const std::string& file : port.files)
@@ -61,6 +61,8 @@ void refuse_file_conflicts(const config::Config& config, const std::string& summ
       writes.push_back({"the rotation of " + describe(port), port.place, rotated.second, true});
     }
   }
+  if (config.flows && !config.flows->log.empty())
+    writes.push_back({"the flow log", nowhere, config.flows->log, true});
   if (!summary_path.empty()) writes.push_back({"--summary", nowhere, summary_path, true});
 
   std::map<std::string, const Use*> users;

@@ -2,6 +2,8 @@
 
 #include <set>
 
+#include <fmt/core.h>
+
 #include "pipeline/plan/pool_size.hpp"
 #include "stages/actions/action.hpp"
 #include "stages/base/huge_memory.hpp"
@@ -19,11 +21,29 @@ constexpr std::size_t per_port = mebibyte;
 constexpr std::size_t classifier = 8 * mebibyte;
 constexpr std::size_t per_rule = 10 << 10;
 constexpr std::size_t per_address = 48;
+constexpr std::size_t per_name = 96;
+
+void add_flows(const Plan& plan, const config::Flows& flows, std::vector<MemoryUse>& uses) {
+  constexpr std::size_t rounding = 4 * HugeMemory::page_size;  // of a table's arrays
+  const std::size_t stages = plan.parse_stages;
+  uses.push_back({fmt::format("a table of {} flows", flows.capacity),
+                  stages * FlowTable::bytes_for(plan.flows_per_stage)});
+  uses.push_back(
+      {"server names, and ClientHellos that are not whole yet",
+       stages * (NameStore::bytes_for(plan.flows_per_stage) + HelloCollector::bytes() + rounding)});
+  const std::size_t outlets = (flows.log.empty() ? 0 : 1) + (flows.ipfix ? 1 : 0);
+  if (outlets != 0)
+    uses.push_back(
+        {"records on their way out", outlets * stages * RecordFeed::capacity * sizeof(FlowRecord)});
+}
 
 std::size_t rules_memory(const config::Config& config) {
   std::set<const void*> lists;
   std::size_t bytes = config.rules.size() * per_rule + (config.rules.size() > 2 ? classifier : 0);
   for (const config::Rule& rule : config.rules) {
+    for (const config::NameList& list : rule.match.server_names) {
+      if (lists.insert(list.get()).second) bytes += list->size() * per_name;
+    }
     for (const config::FlowMatch* flow : {&rule.match.outer, &rule.match.inner}) {
       for (const config::AddressList& list : {flow->src, flow->dst, flow->host}) {
         if (list && lists.insert(list.get()).second) bytes += list->size() * per_address;
@@ -59,6 +79,7 @@ std::vector<MemoryUse> memory_uses(const Plan& plan, const config::Config& confi
       uses.push_back({"write buffers of " + describe(port), port.memory_as_live_output});
   }
   if (config.reassemble) uses.push_back({"reassembly", plan.parse_stages * 3 * mebibyte});
+  if (config.flows) add_flows(plan, *config.flows, uses);
   std::set<std::string> actions;
   for (const config::Rule& rule : config.rules) {
     for (const config::Action& action : rule.actions) {

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <set>
+#include <utility>
 
 #include <fmt/format.h>
 
@@ -27,6 +28,7 @@ class Planner {
     choose_modes();
     problems_.throw_if_any();
     assign_inputs();
+    choose_order();
     connect_rx_to_parse();
     connect_parse_to_tx();
     size_pool();
@@ -100,11 +102,14 @@ class Planner {
 
   void assign_inputs() {
     std::size_t turn = 0;
+    bool has_file = false;
     for (const bool files : {false, true}) {
       for (std::size_t id = 0; id < config_.ports.size(); ++id) {
         const config::Port& port = config_.ports[id];
         for (unsigned queue = 0; port.is_read && port.is_file == files && queue < port.queues;
              ++queue) {
+          // Only on one lcore are files merged by time, as flows need.
+          if (files && config_.flows && std::exchange(has_file, true)) --turn;
           plan_.lcores[rx_[turn++ % rx_.size()]].inputs.push_back(
               {static_cast<config::PortId>(id), queue});
         }
@@ -116,18 +121,55 @@ class Planner {
     rx_.resize(turn);
   }
 
+  void choose_order() {
+    const config::PortSet outputs = config_.outputs();
+    std::size_t merging_lcores = 0;
+    for (Plan::Lcore& lcore : plan_.lcores) {
+      for (const Plan::Queue& queue : lcore.inputs) {
+        if (!config_.ports[queue.port].has_arrival_times ||
+            (outputs & config::port_bit(queue.port)) != 0)
+          continue;
+        plan_.merged_ports |= config::port_bit(queue.port);
+        lcore.has_merged_inputs = true;
+      }
+      merging_lcores += lcore.has_merged_inputs ? 1 : 0;
+    }
+    const bool splits_flows = config_.flows && rx_.size() > 1;
+    if (!config_.dispatch && (splits_flows || merging_lcores > 1)) plan_.dispatch = Dispatch::hash;
+    if (splits_flows && plan_.dispatch == Dispatch::local) {
+      plan_.warnings.emplace_back(
+          "with \"dispatch: local\", a flow whose packets come through several lcores' queues is "
+          "tracked as several");
+    }
+    plan_.merges_across_lcores = plan_.dispatch == Dispatch::hash && merging_lcores > 1;
+    if (config_.flows)
+      plan_.flows_per_stage = (config_.flows->capacity + parse_.size() - 1) / parse_.size();
+  }
+
+  void connect_each_rx_to_each_parse() {
+    for (std::size_t stage = 0; stage < parse_.size(); ++stage) {
+      for (const std::size_t lcore : rx_) {
+        plan_.lcores[lcore].rx_rings.push_back(plan_.rings.size());
+        plan_.lcores[parse_[stage]].parse_rings.push_back(plan_.rings.size());
+        plan_.rings.push_back({fmt::format("parse{}:{}", stage, lcore), {lcore}, {parse_[stage]}});
+      }
+    }
+  }
+
   void connect_rx_to_parse() {
+    if (plan_.merges_across_lcores) return connect_each_rx_to_each_parse();
     const bool shared = plan_.dispatch == Dispatch::shared;
     for (const std::size_t lcore : parse_) {
       if (!shared || plan_.rings.empty()) {
         plan_.rings.push_back({shared ? "parse" : fmt::format("parse{}", plan_.rings.size())});
       }
       plan_.rings.back().readers.push_back(lcore);
-      plan_.lcores[lcore].parse_ring = plan_.rings.size() - 1;
+      plan_.lcores[lcore].parse_rings = {plan_.rings.size() - 1};
     }
     for (std::size_t ring = 0; ring < plan_.rings.size(); ++ring) {
       for (const std::size_t lcore : rx_) {
-        if (plan_.dispatch == Dispatch::local && plan_.lcores[lcore].parse_ring != ring) continue;
+        if (plan_.dispatch == Dispatch::local && plan_.lcores[lcore].parse_rings.front() != ring)
+          continue;
         plan_.rings[ring].writers.push_back(lcore);
         plan_.lcores[lcore].rx_rings.push_back(ring);
       }
@@ -194,6 +236,13 @@ class Planner {
     plan_.buffers = plan_.rings.size() * (config_.ring_size + chains_in_ring) +
                     rx_.size() * (segments_per_burst + longest_chain) + parse_.size() * per_parse +
                     (plan_.lcores.size() + 1) * pool_cache_size * 3 / 2;
+    if (plan_.dispatch == Dispatch::hash && parse_.size() > 1)
+      plan_.buffers += rx_.size() * (FragmentTable::most_waiting_segments + longest_chain);
+    if (plan_.merges_across_lcores) plan_.buffers += rx_.size() * parse_.size() * held_burst;
+    for (const Plan::Lcore& lcore : plan_.lcores) {
+      if (lcore.has_merged_inputs && (lcore.inputs.size() > 1 || plan_.merges_across_lcores))
+        plan_.buffers += lcore.inputs.size() * (segments_per_burst + longest_chain);
+    }
     for (std::size_t id = 0; id < config_.ports.size(); ++id) {
       plan_.buffers += config_.ports[id].buffers + plan_.tx_queues_by_port[id] * held_burst;
     }

@@ -30,7 +30,8 @@ struct Plan {
   struct Lcore : config::Lcore {
     std::vector<Queue> inputs{};
     std::vector<std::size_t> rx_rings{};
-    std::size_t parse_ring = 0;
+    std::vector<std::size_t> parse_rings{};
+    bool has_merged_inputs = false;
     std::vector<TxQueue> parse_outputs{};
     std::vector<TxQueue> tx_queues{};
     bool shares_cpu = false;
@@ -41,6 +42,11 @@ struct Plan {
   std::vector<unsigned> tx_queues_by_port{};
   config::Dispatch dispatch{};
   config::WhenFull when_full{};
+  // The inputs that are read in the order of their packets' arrival. An inline port is not one:
+  // what answers a packet there cannot come before that has been forwarded.
+  config::PortSet merged_ports = 0;
+  bool merges_across_lcores = false;  // each parse stage then has a ring from each RX stage
+  std::size_t flows_per_stage = 0;
   std::size_t parse_stages = 0;
   std::size_t buffers = 0;
   std::vector<unsigned> control_cpus{};  // those that no lcore has, or else all

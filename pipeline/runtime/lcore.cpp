@@ -77,6 +77,10 @@ void Lcore::obey_orders() {
       reports_.send(message::SwapRules{parse->swap_rules(std::move(rules->table))});
     } else if (auto* const feeds = std::get_if<message::SwapCaptures>(&*command)) {
       reports_.send(message::SwapCaptures{captures.swap_feeds(std::move(feeds->feeds))});
+    } else if (auto* const swap = std::get_if<message::SwapShunts>(&*command)) {
+      reports_.send(message::SwapShunts{parse->flows()->swap_shunts(std::move(swap->shunts))});
+    } else if (auto* const request = std::get_if<message::ListFlows>(&*command)) {
+      parse->flows()->start_listing(std::move(request->listing));
     } else if (std::holds_alternative<message::Stop>(*command)) {
       stopped_ = true;
     } else if (rx) {

@@ -7,6 +7,7 @@
 #include <lfq/ms_queue.hpp>
 
 #include "stages/base/waker.hpp"
+#include "stages/flows/flow_table.hpp"
 #include "stages/rings/capture_points.hpp"
 
 namespace ringpipe {
@@ -16,7 +17,7 @@ class RuleTable;
 namespace message {
 struct Drain {};  // take no more packets in
 struct Stop {};
-// An lcore answers these two with what they replaced, which the control thread then frees. It holds
+// An lcore answers each swap with what they replaced, which the control thread then frees. It holds
 // a table only within a burst, so its answer does what an epoch would, at no cost to each burst.
 struct SwapRules {
   std::shared_ptr<const RuleTable> table;
@@ -24,14 +25,20 @@ struct SwapRules {
 struct SwapCaptures {
   CapturePoints::Feeds feeds;
 };
+struct SwapShunts {
+  std::shared_ptr<const ShuntSet> shunts;
+};
+struct ListFlows {
+  std::shared_ptr<FlowListing> listing;
+};
 struct InputsEnded {};
 struct Finished {};
 }  // namespace message
 
-using Command =
-    std::variant<message::Drain, message::Stop, message::SwapRules, message::SwapCaptures>;
-using Report = std::variant<message::SwapRules, message::SwapCaptures, message::InputsEnded,
-                            message::Finished>;
+using Command = std::variant<message::Drain, message::Stop, message::SwapRules,
+                             message::SwapCaptures, message::SwapShunts, message::ListFlows>;
+using Report = std::variant<message::SwapRules, message::SwapCaptures, message::SwapShunts,
+                            message::InputsEnded, message::Finished>;
 
 // From every lcore to the control thread, whose poll the descriptor ends.
 class Reports {

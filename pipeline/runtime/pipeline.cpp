@@ -25,8 +25,9 @@ Pipeline::Pipeline(const config::Config& config, const Plan& plan)
   tunnel_ports = TunnelPorts{config.tunnels};
   rules_ = std::make_shared<RuleTable>(config, plan.parse_stages, state_);
   open_ports();
+  if (config.flows) flows_.emplace(config, *config.flows, plan);
   for (const Plan::Lcore& lcore : plan.lcores)
-    lcores_.emplace_back(reports_, config.idle, lcore.shares_cpu);
+    horizons_.emplace_back(lcores_.emplace_back(reports_, config.idle, lcore.shares_cpu).waker);
   for (const Plan::Ring& ring : plan.rings) {
     PacketRing& built = rings_.emplace_back(config.ring_size, ring.shared());
     for (const std::size_t reader : ring.readers) {
@@ -34,7 +35,7 @@ Pipeline::Pipeline(const config::Config& config, const Plan& plan)
     }
   }
   for (std::size_t i = 0, parse_index = 0; i < lcores_.size(); ++i) {
-    add_stages(plan.lcores[i], lcores_[i], plan.lcores[i].parse ? parse_index++ : 0);
+    add_stages(i, plan.lcores[i].parse ? parse_index++ : 0);
   }
 }
 
@@ -57,26 +58,57 @@ void Pipeline::open_ports() {
   }
 }
 
-void Pipeline::add_stages(const Plan::Lcore& planned, Lcore& lcore, std::size_t parse_index) {
+Horizon* Pipeline::horizon_of(std::size_t lcore) {
+  return plan_.merges_across_lcores && plan_.lcores[lcore].has_merged_inputs ? &horizons_[lcore]
+                                                                             : nullptr;
+}
+
+void Pipeline::add_rx_stage(std::size_t index) {
+  Lcore& lcore = lcores_[index];
+  lcore.rx = std::make_unique<RxStage>(lcore.captures, config_.ring_size);
+  std::vector<std::unique_ptr<Source>> merged;
+  for (const Plan::Queue& queue : plan_.lcores[index].inputs) {
+    std::unique_ptr<Source> source = ports_[queue.port]->source(queue.index);
+    if ((plan_.merged_ports & config::port_bit(queue.port)) != 0) {
+      merged.push_back(std::move(source));
+    } else {
+      lcore.rx->add_source(std::move(source));
+    }
+  }
+  lcore.rx->add_merged_sources(std::move(merged), horizon_of(index));
+  // While a merge waits for another lcore, this one's packets are safer in the kernel's ring.
+  const config::WhenFull when_full =
+      horizon_of(index) != nullptr ? config::WhenFull::wait : plan_.when_full;
+  std::vector<RingWriter> writers;
+  for (const std::size_t ring : plan_.lcores[index].rx_rings)
+    writers.emplace_back(rings_[ring], when_full, lcore.waker);
+  lcore.rx->set_writers(std::move(writers), !config_.reads_only_files());
+}
+
+void Pipeline::add_stages(std::size_t index, std::size_t parse_index) {
+  const Plan::Lcore& planned = plan_.lcores[index];
+  Lcore& lcore = lcores_[index];
   const bool offloads = std::any_of(ports_.begin(), ports_.end(),
                                     [](const auto& port) { return port->delivers_offloads(); });
-  if (!planned.inputs.empty()) {
-    lcore.rx = std::make_unique<RxStage>(lcore.captures, config_.ring_size);
-    for (const Plan::Queue& queue : planned.inputs)
-      lcore.rx->add_source(ports_[queue.port]->source(queue.index));
-    for (const std::size_t ring : planned.rx_rings)
-      lcore.rx->add_writer({rings_[ring], plan_.when_full, lcore.waker});
-  }
+  if (!planned.inputs.empty()) add_rx_stage(index);
   if (planned.parse) {
-    const Plan::Ring& input = plan_.rings[planned.parse_ring];
+    const Plan::Ring& input = plan_.rings[planned.parse_rings.front()];
     const ParseStage::Setting setting{parse_index,
                                       !config_.reads_only_files(),
                                       offloads,
                                       plan_.dispatch != config::Dispatch::shared,
-                                      input.writers != input.readers,
+                                      input.writers != input.readers || plan_.merges_across_lcores,
                                       links_down_,
-                                      config_.reassemble};
-    lcore.parse = std::make_unique<ParseStage>(lcore.captures, rings_[planned.parse_ring], setting);
+                                      config_.reassemble,
+                                      plan_.merged_ports};
+    lcore.parse = std::make_unique<ParseStage>(lcore.captures, setting);
+    for (const std::size_t ring : planned.parse_rings) {
+      Horizon* const horizon =
+          plan_.merges_across_lcores ? horizon_of(plan_.rings[ring].writers.front()) : nullptr;
+      if (horizon != nullptr) horizon->add_reader(lcore.waker);
+      lcore.parse->add_input(rings_[ring], horizon);
+    }
+    if (flows_) flows_->equip(lcore);
     for (const Plan::TxQueue& tx_queue : planned.parse_outputs) {
       lcore.parse->add_writer(
           tx_queue.queue.port,
@@ -101,6 +133,7 @@ void Pipeline::add_stages(const Plan::Lcore& planned, Lcore& lcore, std::size_t 
 
 void Pipeline::start() {
   for (const auto& port : ports_) port->start();
+  if (flows_) flows_->start();
   maintain_ports();
   started_at_.set(steady_time());
   running_ = true;
@@ -129,6 +162,7 @@ void Pipeline::stop() {
     receive_reports();
   }
   for (const auto& port : ports_) port->stop();
+  if (flows_) flows_->stop();
   log_losses();
   log_advice();
   stopped_ = true;
@@ -175,6 +209,18 @@ void Pipeline::replace_captures(const std::vector<CapturePoints::Feeds>& feeds) 
   await_swaps();
 }
 
+FlowKeeper& Pipeline::flows() {
+  if (!flows_)
+    throw std::runtime_error(
+        R"(this run tracks no flows; it needs "flows:" or a cutoff in its configuration)");
+  return *flows_;
+}
+
+void Pipeline::replace_shunts(const std::shared_ptr<const ShuntSet>& shunts) {
+  swaps_pending_ += flows().send_shunts(shunts);
+  await_swaps();
+}
+
 void Pipeline::maintain_ports() {
   config::PortSet down = 0;
   for (std::size_t id = 0; id < ports_.size(); ++id) {
@@ -189,6 +235,7 @@ void Pipeline::maintain_ports() {
 // The words are the same each time, so that the log folds the repeats.
 void Pipeline::log_losses() {
   for (const auto& port : ports_) port->log_refusal();
+  if (flows_) flows_->log_losses();
   Snapshot now;
   read_drops(now);
   for (std::size_t reason = 0; reason < drop_reasons.size(); ++reason) {
@@ -230,7 +277,8 @@ void Pipeline::receive_reports() {
 }
 
 bool Pipeline::has_failed() const {
-  return std::any_of(ports_.begin(), ports_.end(),
+  return (flows_ && flows_->has_failed()) ||
+         std::any_of(ports_.begin(), ports_.end(),
                      [](const auto& port) { return port->has_failed(); });
 }
 

@@ -5,6 +5,7 @@
 #include <mutex>
 
 #include "pipeline/plan/plan.hpp"
+#include "pipeline/runtime/flow_keeper.hpp"
 #include "pipeline/runtime/lcore.hpp"
 #include "pipeline/runtime/pool.hpp"
 #include "pipeline/runtime/snapshot.hpp"
@@ -30,6 +31,10 @@ class Pipeline {
   // One list for each lcore.
   void replace_captures(const std::vector<CapturePoints::Feeds>& feeds);
 
+  // These two throw std::runtime_error if the run has no flow table.
+  void replace_shunts(const std::shared_ptr<const ShuntSet>& shunts);
+  FlowKeeper& flows();
+
   void maintain_ports();
   void receive_reports();
   [[nodiscard]] int report_descriptor() const { return reports_.descriptor(); }
@@ -52,7 +57,9 @@ class Pipeline {
  private:
   void open_ports();
   void await_swaps();
-  void add_stages(const Plan::Lcore& planned, Lcore& lcore, std::size_t parse_index);
+  void add_rx_stage(std::size_t index);
+  void add_stages(std::size_t index, std::size_t parse_index);
+  Horizon* horizon_of(std::size_t lcore);
   void read_stages(Snapshot& snapshot) const;
   void read_rules(Snapshot& snapshot) const;
   void read_drops(Snapshot& snapshot) const;
@@ -67,7 +74,9 @@ class Pipeline {
   std::vector<std::unique_ptr<Port>> ports_;
   std::deque<PacketRing> rings_;
   Reports reports_;
+  std::optional<FlowKeeper> flows_;
   std::deque<Lcore> lcores_;
+  std::deque<Horizon> horizons_;  // one for each lcore
 
   mutable std::mutex rules_mutex_;
   std::shared_ptr<const RuleTable> rules_;

@@ -62,6 +62,7 @@ Snapshot Pipeline::snapshot() const {
   }
 
   read_rules(now);
+  if (flows_) flows_->read(now.flows);
   const Time started = started_at_.get();
   const Time ended = stopped_at_.get();
   if (started != 0) now.seconds = in_seconds((ended != 0 ? ended : steady_time()) - started);

@@ -8,6 +8,7 @@
 
 #include "stages/base/drop_reason.hpp"
 #include "stages/base/latency.hpp"
+#include "stages/flows/flow_table.hpp"
 #include "stages/packet/reassembler.hpp"
 
 namespace ringpipe {
@@ -41,6 +42,18 @@ struct Snapshot {
     double busy_seconds;
   };
 
+  struct Flows : FlowCounters {
+    struct Records {
+      std::string_view to;
+      std::uint64_t written = 0, lost = 0;
+    };
+
+    std::uint64_t capacity = 0;  // 0 without a table
+    std::uint64_t active = 0, shunts = 0;
+    std::array<Records, 2> records{{{"log"}, {"ipfix"}}};
+  };
+
+  Flows flows;
   double seconds = 0;
   std::uint64_t received = 0, copied = 0, sent = 0, in_flight = 0;
   std::array<Drops, stage_names.size()> dropped{};

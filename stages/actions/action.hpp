@@ -7,6 +7,7 @@
 #include "config/loader.hpp"
 #include "stages/base/registered.hpp"
 #include "stages/base/shared_state.hpp"
+#include "stages/flows/flow_table.hpp"
 #include "stages/rings/ledger.hpp"
 
 namespace ringpipe {
@@ -17,6 +18,7 @@ struct ActionPacket {
   const Headers* headers;   // of the packet as it is now; null after an edit, until they are needed
   const Headers* original;  // as it arrived, with what its first fragment added
   std::uint32_t match;      // its place in the router's RuleMatches
+  const TrackedPacket* tracked = nullptr;  // if the run has a flow table
 };
 
 // How an action changes or drops a packet: drops are counted, and no other rule's copy changes.
@@ -24,8 +26,10 @@ struct PacketEditor {
   Ledger& ledger;
   Linearizer& linearizer;
   std::string_view rule;
+  FlowTable* flows = nullptr;
 
   void drop(ActionPacket& item, DropReason reason) const {
+    if (flows != nullptr) flows->count_drop(*item.tracked, reason);
     ledger.drop(std::exchange(item.packet, nullptr), reason, {rule});
   }
 

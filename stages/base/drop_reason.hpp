@@ -22,6 +22,7 @@ inline constexpr auto drop_reasons = std::to_array<DropReasonRow>({
     {"duplicate"},
     {"sampled_out"},
     {"rate_limit"},
+    {"cutoff"},
     {"reassembled"},
     {"link_type"},
     {"too_big", "they are longer than an output's MTU; raise it, or slice them"},

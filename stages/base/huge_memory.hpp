@@ -30,4 +30,17 @@ class HugeMemory {
   bool reserved_;
 };
 
+// A table of a type for which all zeros is a valid value. It costs memory only where it is used.
+template <typename T>
+class ZeroedArray {
+ public:
+  explicit ZeroedArray(std::size_t count)
+      : memory_(count * sizeof(T), HugeMemory::Pages::transparent) {}
+
+  T& operator[](std::size_t index) const { return static_cast<T*>(memory_.data())[index]; }
+
+ private:
+  HugeMemory memory_;
+};
+
 }  // namespace ringpipe

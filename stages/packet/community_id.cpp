@@ -1,7 +1,7 @@
 #include "stages/packet/community_id.hpp"
 
+#include <algorithm>
 #include <tuple>
-#include <vector>
 
 #include <nettle/base64.h>
 #include <nettle/sha1.h>
@@ -13,11 +13,12 @@ namespace {
 
 // The ICMP type that answers, or is answered by, `type`.
 std::optional<std::uint8_t> counterpart(std::uint8_t protocol, std::uint8_t type) {
-  using Pairs = std::vector<std::pair<std::uint8_t, std::uint8_t>>;
-  static const Pairs version4{{8, 0}, {13, 14}, {15, 16}, {10, 9}, {17, 18}};
-  static const Pairs version6{{128, 129}, {130, 131}, {133, 134},
-                              {135, 136}, {139, 140}, {144, 145}};
-  for (const auto& pair : protocol == ip_protocol::icmp ? version4 : version6) {
+  using Pair = std::pair<std::uint8_t, std::uint8_t>;
+  using Pairs = std::span<const Pair>;
+  static constexpr std::array<Pair, 5> version4{{{8, 0}, {13, 14}, {15, 16}, {10, 9}, {17, 18}}};
+  static constexpr std::array<Pair, 6> version6{
+      {{128, 129}, {130, 131}, {133, 134}, {135, 136}, {139, 140}, {144, 145}}};
+  for (const Pair& pair : protocol == ip_protocol::icmp ? Pairs{version4} : Pairs{version6}) {
     if (pair.first == type) return pair.second;
     if (pair.second == type) return pair.first;
   }
@@ -26,20 +27,19 @@ std::optional<std::uint8_t> counterpart(std::uint8_t protocol, std::uint8_t type
 
 }  // namespace
 
-std::optional<std::string> community_id(const Headers& headers) {
-  Flow flow = headers.inner();
+std::optional<CommunityId> community_id(Flow flow, std::optional<IcmpKind> icmp) {
   const bool is_icmp = flow.proto == ip_protocol::icmp || flow.proto == ip_protocol::icmpv6;
   const bool takes_ports = is_icmp || flow.proto == ip_protocol::tcp ||
                            flow.proto == ip_protocol::udp || flow.proto == ip_protocol::sctp;
-  if (flow.family == Family::none || (takes_ports && !flow.has_ports && !headers.has_icmp)) {
+  if (flow.family == Family::none || (takes_ports && !flow.has_ports && !icmp)) {
     return std::nullopt;
   }
   bool two_way = true;
-  if (is_icmp) {
-    const std::optional<std::uint8_t> answer = counterpart(flow.proto, headers.icmp_type);
+  if (is_icmp && icmp) {
+    const std::optional<std::uint8_t> answer = counterpart(flow.proto, icmp->type);
     two_way = answer.has_value();
-    flow.src_port = Be16{headers.icmp_type};
-    flow.dst_port = Be16{answer.value_or(headers.icmp_code)};
+    flow.src_port = Be16{icmp->type};
+    flow.dst_port = Be16{answer.value_or(icmp->code)};
   }
   if (two_way &&
       std::tuple(flow.dst, flow.dst_port.value()) < std::tuple(flow.src, flow.src_port.value())) {
@@ -63,11 +63,36 @@ std::optional<std::string> community_id(const Headers& headers) {
     add(&flow.src_port, 2);
     add(&flow.dst_port, 2);
   }
-  std::array<std::uint8_t, SHA1_DIGEST_SIZE> digest{};
-  sha1_digest(&context, digest.size(), digest.data());
-  std::string text(BASE64_ENCODE_RAW_LENGTH(digest.size()), '\0');
-  base64_encode_raw(text.data(), digest.size(), digest.data());
+  CommunityId id{};
+  sha1_digest(&context, id.size(), id.data());
+  return id;
+}
+
+std::optional<std::string> community_id(const Headers& headers) {
+  const std::optional<CommunityId> id =
+      community_id(headers.inner(),
+                   headers.has_icmp ? std::optional{IcmpKind{headers.icmp_type, headers.icmp_code}}
+                                    : std::nullopt);
+  return id ? std::optional{to_text(*id)} : std::nullopt;
+}
+
+std::string to_text(const CommunityId& id) {
+  std::string text(BASE64_ENCODE_RAW_LENGTH(id.size()), '\0');
+  base64_encode_raw(text.data(), id.size(), id.data());
   return "1:" + text;
+}
+
+std::optional<CommunityId> parse_community_id(std::string_view text) {
+  constexpr std::size_t digits = BASE64_ENCODE_RAW_LENGTH(sizeof(CommunityId));
+  if (!text.starts_with("1:") || text.size() != 2 + digits) return std::nullopt;
+  base64_decode_ctx context{};
+  base64_decode_init(&context);
+  std::array<std::uint8_t, BASE64_DECODE_LENGTH(digits)> bytes{};
+  std::size_t size = bytes.size();
+  if (base64_decode_update(&context, &size, bytes.data(), digits, &text[2]) == 0 ||
+      size != sizeof(CommunityId))
+    return std::nullopt;
+  return load<CommunityId>(bytes.data());
 }
 
 }  // namespace ringpipe

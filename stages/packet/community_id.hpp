@@ -8,7 +8,18 @@
 
 namespace ringpipe {
 
-// Of the innermost flow. None without IP, or when the ports that it needs are missing.
+using CommunityId = std::array<std::uint8_t, 20>;
+
+struct IcmpKind {
+  std::uint8_t type, code;
+};
+
+// None without IP, or when the ports or the ICMP type that it needs are missing.
+std::optional<CommunityId> community_id(Flow flow, std::optional<IcmpKind> icmp);
+// Of the innermost flow, as text.
 std::optional<std::string> community_id(const Headers& headers);
+
+std::string to_text(const CommunityId& id);
+std::optional<CommunityId> parse_community_id(std::string_view text);
 
 }  // namespace ringpipe

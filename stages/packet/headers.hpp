@@ -83,7 +83,8 @@ struct HeaderSummary {
   bool has_affinity = false;
   bool has_icmp = false;  // in the innermost packet
   bool ran_out = false;   // a header went on past the bytes at hand
-  std::uint8_t spare = 0;
+  bool is_layered =
+      false;  // there is more to it than an IP header without options, then TCP or UDP
 
   bool operator==(const HeaderSummary&) const = default;
 };
@@ -103,6 +104,14 @@ struct InnerFrame {
   std::array<Span, 4> switch_tags{};  // runs of them, between its VLAN tags
 };
 
+// Where the innermost IP packet lies.
+struct InnerPacket {
+  std::uint16_t begin = 0;
+  std::uint16_t payload = 0;      // past its extension headers; 0 if they are cut off
+  std::uint32_t length = 0;       // by its own account
+  bool starts_transport = false;  // as a later fragment does not
+};
+
 struct alignas(64) Headers : HeaderSummary {
   Flow outer;
 
@@ -114,6 +123,7 @@ struct alignas(64) Headers : HeaderSummary {
   std::array<std::uint32_t, max_tunnel_depth> vnis{};
   std::array<Fragment, 2> fragments{};  // the outermost and the innermost
   InnerFrame frame;
+  InnerPacket layered;
   std::uint8_t icmp_type = 0, icmp_code = 0;
 
   // These are set by parse_deep alone.
@@ -122,6 +132,11 @@ struct alignas(64) Headers : HeaderSummary {
   bool content_end_is_known = false;         // otherwise that is the end of the frame
 
   [[nodiscard]] const Flow& inner() const { return has_inner ? tunnelled : outer; }
+  [[nodiscard]] InnerPacket inner_packet() const {
+    if (is_layered) return layered;
+    const std::size_t header = outer.family == Family::ipv4 ? 20 : 40;
+    return {network, static_cast<std::uint16_t>(network + header), network_end - network, true};
+  }
   // What balancing and sampling keep together.
   [[nodiscard]] const Flow& conversation() const { return has_affinity ? affinity : inner(); }
   // As `match.tunnel` sees them.

@@ -139,12 +139,15 @@ class Linearizer {
       std::vector<std::uint8_t>(max_frame_size + sizeof(CookedHeader));
 };
 
+struct TrackedPacket;
+
 // Packets on their way through a parse stage, with their headers.
 struct Burst {
   // Fragments that have waited rejoin a burst, so it has room for more than arrive.
   static constexpr std::size_t capacity = 5 * burst_size;
 
   std::size_t size = 0;
+  const TrackedPacket* tracked = nullptr;  // for each packet, if the run has a flow table
   std::array<Packet*, capacity> packets{};
   std::array<Headers, capacity> headers{};
 };

@@ -86,6 +86,12 @@ void parse_deep(Bytes bytes, std::size_t wire_length, Headers& headers, Trace* t
   walk(layer("eth"), cursor);
   if (cursor.quotation != 0) follow_quotation(cursor);
   headers.content = content_of(cursor);
+  if (!cursor.in_ip) headers.layered = {};
+  const InnerPacket plain = headers.inner_packet();
+  headers.is_layered = headers.has_inner || headers.fragment_count != 0 ||
+                       headers.error != Malformation::none || !headers.layered.starts_transport ||
+                       headers.layered.payload != plain.payload ||
+                       headers.layered.length != plain.length;
 }
 
 Layer tunnel_in_udp_payload(Bytes payload, std::size_t length) {

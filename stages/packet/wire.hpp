@@ -108,7 +108,8 @@ struct [[gnu::may_alias]] Ports {
 };
 
 struct [[gnu::may_alias]] Tcp {
-  static constexpr std::uint8_t fin = 0x01, push = 0x08, ack = 0x10, window_reduced = 0x80;
+  static constexpr std::uint8_t fin = 0x01, syn = 0x02, reset = 0x04, push = 0x08, ack = 0x10,
+                                window_reduced = 0x80;
 
   Ports ports;
   U32 sequence, acknowledgement;

@@ -67,7 +67,7 @@ std::map<std::uint64_t, fs::path> rotated_files(const fs::path& path) {
   return files;
 }
 
-OutputFile::OutputFile(const std::string& path, Rotation rotation, bool preserve)
+OutputFile::OutputFile(const std::string& path, Rotation rotation, bool preserve, bool is_text)
     : name_(path == "-" ? "standard output" : config::quote(path)),
       path_(path),
       rotation_(rotation),
@@ -88,7 +88,8 @@ OutputFile::OutputFile(const std::string& path, Rotation rotation, bool preserve
     if (file_ && (!exists || S_ISREG(status.st_mode))) kind_ = Kind::regular;
   }
   if (!file_ && !is_named_pipe()) throw_system_error("cannot write " + name_);
-  if (isatty(file_.get()) != 0) throw std::runtime_error(name_ + " is a terminal; use a pipe");
+  if (!is_text && isatty(file_.get()) != 0)
+    throw std::runtime_error(name_ + " is a terminal; use a pipe");
   const bool rotates = rotation.size != 0 || rotation.age != 0;
   if (!is_regular()) {
     if (rotates) throw std::runtime_error(name_ + " is not a regular file, so it cannot rotate");

@@ -6,18 +6,14 @@
 #include <map>
 #include <string>
 
+#include "config/model.hpp"
 #include "stages/base/descriptor.hpp"
 #include "stages/pcap/compression.hpp"
 #include "stages/pcap/format.hpp"
 
 namespace ringpipe::pcap {
 
-struct Rotation {
-  std::uint64_t size = 0;  // 0 is no limit, for all three
-  Time age = 0;
-  std::size_t keep = 0;
-  bool by_time = false;  // names are made by strftime, and not numbered
-};
+using config::Rotation;
 
 // The files that `path` has been rotated to, by number: out.pcap becomes out.000001.pcap.
 std::map<std::uint64_t, std::filesystem::path> rotated_files(const std::filesystem::path& path);
@@ -25,7 +21,7 @@ std::map<std::uint64_t, std::filesystem::path> rotated_files(const std::filesyst
 class OutputFile {
  public:
   // Shows that the file can be written, and leaves what it holds. Throws std::runtime_error.
-  OutputFile(const std::string& path, Rotation rotation, bool preserve);
+  OutputFile(const std::string& path, Rotation rotation, bool preserve, bool is_text = false);
   OutputFile(const OutputFile&) = delete;
   OutputFile& operator=(const OutputFile&) = delete;
   // Removes a file that was made here and never begun.

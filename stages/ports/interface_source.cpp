@@ -69,7 +69,10 @@ std::size_t InterfaceSource::receive(Packets room, Ledger& ledger) {
 // None once what one look found has been read: under load, every look finds a few more.
 ReceiveRing::Frame InterfaceSource::next_frame() {
   const ReceiveRing::Frame frame = ring_->next();
-  if (frame.header != nullptr || is_coalescing() || std::exchange(has_looked_, false)) return frame;
+  const bool must_look = std::exchange(must_look_, false);
+  if (frame.header != nullptr ||
+      (!must_look && (is_coalescing() || std::exchange(has_looked_, false))))
+    return frame;
   ring_->look_into_open_block();
   const ReceiveRing::Frame found = ring_->next();
   has_looked_ = found.header != nullptr;

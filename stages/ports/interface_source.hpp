@@ -24,6 +24,9 @@ class InterfaceSource final : public Source {
   void drain() override;
   [[nodiscard]] bool is_coalescing() const override { return coalescing_until_ != 0; }
 
+  void look_closely() override { must_look_ = true; }
+  [[nodiscard]] bool is_caught_up() const override { return !ring_ || !ring_->has_unfinished(); }
+
  private:
   ReceiveRing::Frame next_frame();
   Packet* copy_frame(const ReceiveRing::Frame& frame, Ledger& ledger);
@@ -37,6 +40,7 @@ class InterfaceSource final : public Source {
   std::optional<std::size_t> left_to_drain_;
   Time drain_deadline_ = never;
   bool has_looked_ = false;
+  bool must_look_ = false;
   Time coalescing_until_ = 0;
   Time interval_start_ = 0;
   std::size_t frames_in_interval_ = 0;

@@ -30,6 +30,13 @@ class Source {
   // It lets packets gather for a moment, so the lcore may as well sleep at once.
   [[nodiscard]] virtual bool is_coalescing() const { return false; }
 
+  // Makes the next `receive` spare no cost to find a packet. If that gives none, and
+  // `is_caught_up`, then none had arrived.
+  virtual void look_closely() {}
+  [[nodiscard]] virtual bool is_caught_up() const { return true; }
+  // Drops the packets that it holds, once the lcore has stopped.
+  virtual void abandon(Ledger& /*ledger*/) {}
+
   [[nodiscard]] bool ended() const { return ended_; }
 
   // False only if the last burst surely had no chain.

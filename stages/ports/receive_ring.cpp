@@ -179,6 +179,8 @@ std::size_t ReceiveRing::count_unfilled(std::size_t reserved) const {
   return unfilled;
 }
 
+bool ReceiveRing::has_unfinished() const { return observe(block(block_).num_pkts) != taken_; }
+
 std::size_t ReceiveRing::unread() const {
   std::size_t entries = 0;
   for (std::size_t index = 0; index < blocks_; ++index) entries += observe(block(index).num_pkts);

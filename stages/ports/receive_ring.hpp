@@ -62,6 +62,8 @@ class ReceiveRing {
   Frame next();
   // When `next` has none. It may cost a system call.
   void look_into_open_block();
+  // After a look: whether the kernel has begun an entry that `next` does not give yet.
+  [[nodiscard]] bool has_unfinished() const;
   // Frames and holes that wait now.
   [[nodiscard]] std::size_t unread() const;
   // Makes the doorbell's descriptor readable at the next frame. False if one waits already.

@@ -1,4 +1,5 @@
 // `write`: a capture file or pipe.
+#include "config/flows_reader.hpp"
 #include "config/text.hpp"
 #include "stages/base/log.hpp"
 #include "stages/pcap/writer.hpp"
@@ -120,24 +121,6 @@ class WritePort final : public Port {
   Time chunk_started_ = 0;
 };
 
-pcap::Rotation read_rotation(const config::Value& map) {
-  using config::Value;
-  pcap::Rotation rotation;
-  const bool keys_known = map.fields(
-      "\"rotate\"",
-      {{"size", [&](const Value& size) { rotation.size = size.byte_count(); }},
-       {"seconds",
-        [&](const Value& age) { rotation.age = age.integer(1, 1'000'000'000) * second; }},
-       {"strftime", [&](const Value& flag) { rotation.by_time = flag.boolean(); }},
-       {"keep", [&](const Value& keep) { keep.read_into(rotation.keep, 1, 1'000'000); }}});
-  if (keys_known && !map.has("size") && !map.has("seconds")) {
-    map.fail(R"("rotate" needs "size" or "seconds")");
-  }
-  if (rotation.by_time && rotation.keep != 0)
-    map.fail(R"("keep" counts numbered files, so it cannot go with "strftime")");
-  return rotation;
-}
-
 void read_settings(const config::Value& map, config::Port& port) {
   using config::Value;
   Settings settings;
@@ -157,9 +140,10 @@ void read_settings(const config::Value& map, config::Port& port) {
   port.role = config::Port::Role::sink;
   port.is_file = true;
   map.fields(describe(port),
-             {{"write", read_path},
-              {"format", read_format},
-              {"rotate", [&](const Value& rotate) { settings.rotation = read_rotation(rotate); }}});
+             {{"write", read_path}, {"format", read_format}, {"rotate", [&](const Value& rotate) {
+                                                                settings.rotation =
+                                                                    config::read_rotation(rotate);
+                                                              }}});
   port.removes_rotated_files = settings.rotation.keep != 0;
   port.memory_as_live_output = pcap::Writer::live_chunks * sizeof(Chunk);
   port.settings = settings;

@@ -28,6 +28,8 @@ class RingWriter {
   // Returns how many left. With `when_full: wait` some may stay, and then none may be added.
   std::size_t flush(Ledger& ledger, bool may_chain);
   [[nodiscard]] bool empty() const { return end_ == 0; }
+  // When the first of those that stay arrived.
+  [[nodiscard]] Time oldest() const { return empty() ? never : time_of(gathered_[begin_]); }
   void abandon(Ledger& ledger);
   void close() { ring_.close_writer(); }
 

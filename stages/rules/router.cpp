@@ -89,10 +89,11 @@ void Router::apply_rule(std::size_t first_match, const Burst& burst) {
     if (rules[i] != &rule) continue;
     applied[i] = 1;
     const Headers* const headers = &burst.headers[origins[i]];
-    batch_[count++] = {packets[i], headers, headers, static_cast<std::uint32_t>(i)};
+    batch_[count++] = {packets[i], headers, headers, static_cast<std::uint32_t>(i),
+                       flows_ != nullptr ? &burst.tracked[origins[i]] : nullptr};
   }
 
-  PacketEditor editor{ledger_, scratch_.linearizer, rule.name};
+  PacketEditor editor{ledger_, scratch_.linearizer, rule.name, flows_};
   std::span<ActionPacket> batch{batch_.data(), count};
   for (const auto& action : rule.actions) {
     if (action->traits().reads_headers) {
@@ -125,6 +126,7 @@ inline std::span<ActionPacket> Router::without_dropped(std::span<ActionPacket> b
 
 inline void Router::deliver(const Rule& rule, std::size_t first_match, Packets packets,
                             const Burst& burst) {
+  if (flows_ != nullptr) note_fates(rule, {&matches_.origins[first_match], packets.size()}, burst);
   switch (rule.verdict) {
     case Rule::Verdict::forward: return forward(rule, packets);
     case Rule::Verdict::drop: return ledger_.drop(packets, DropReason{"rule"}, {rule.name});
@@ -134,12 +136,30 @@ inline void Router::deliver(const Rule& rule, std::size_t first_match, Packets p
   }
   const config::PortSet down = links_down_.load(std::memory_order_relaxed);
   for (std::size_t i = 0; i < packets.size(); ++i) {
-    const Flow& flow = burst.headers[matches_.origins[first_match + i]].conversation();
+    const std::size_t origin = matches_.origins[first_match + i];
+    const Flow& flow = burst.headers[origin].conversation();
     const std::uint8_t port =
         rule.balancer->choose(rule.by_addresses ? hash_addresses(flow) : hash_flow(flow), down);
     writers_[port]->add(packets[i]);
+    if (flows_ != nullptr && burst.tracked[origin].flow != nullptr)
+      burst.tracked[origin].flow->outputs |= config::port_bit(port);
   }
   unflushed_ |= rule.outputs;
+}
+
+// A balancer's choice is noted as it is made.
+void Router::note_fates(const Rule& rule, std::span<const std::uint16_t> origins,
+                        const Burst& burst) {
+  if (rule.verdict == Rule::Verdict::none || rule.verdict == Rule::Verdict::balance) return;
+  for (const std::uint16_t origin : origins) {
+    const TrackedPacket& packet = burst.tracked[origin];
+    if (rule.verdict != Rule::Verdict::forward) {
+      flows_->count_drop(
+          packet, rule.verdict == Rule::Verdict::drop ? DropReason{"rule"} : DropReason{"no_rule"});
+    } else if (packet.flow != nullptr) {
+      packet.flow->outputs |= rule.outputs;
+    }
+  }
 }
 
 inline void Router::forward(const Rule& rule, Packets packets) {

@@ -17,6 +17,8 @@ class Router {
   void add_writer(config::PortId port, RingWriter writer) {
     writers_[port].emplace(std::move(writer));
   }
+  // Which is then told what becomes of each packet.
+  void report_to(FlowTable& flows) { flows_ = &flows; }
   // Before a table is first used; routing itself allocates nothing.
   void make_room_for(const RuleTable& table);
 
@@ -36,9 +38,11 @@ class Router {
   std::span<ActionPacket> without_dropped(std::span<ActionPacket> batch);
   void deliver(const Rule& rule, std::size_t first_match, Packets packets, const Burst& burst);
   void forward(const Rule& rule, Packets packets);
+  void note_fates(const Rule& rule, std::span<const std::uint16_t> origins, const Burst& burst);
 
   Ledger& ledger_;
   std::size_t stage_;
+  FlowTable* flows_ = nullptr;
   const std::atomic<config::PortSet>& links_down_;
   std::array<std::optional<RingWriter>, 64> writers_;
   config::PortSet unflushed_ = 0;

@@ -21,6 +21,18 @@ bool reads_beyond_first_header(const config::Match& match) {
          !match.vni.empty() || match.tunnels != 0;
 }
 
+bool has_server_name(const Rule& rule, const Burst& burst, std::size_t position) {
+  ServerName* const name = burst.tracked[position].name;
+  return name != nullptr && std::ranges::any_of(rule.server_names, [&](const auto& set) {
+           return set->contains(*name);
+         });
+}
+
+std::uint32_t new_table_number() {
+  static std::atomic<std::uint32_t> tables{0};
+  return ++tables;
+}
+
 }  // namespace
 
 class RuleTable::Compiler {
@@ -34,6 +46,11 @@ class RuleTable::Compiler {
     rule.counters = rule.shared_counters->data();
     if (!source.filter.empty())
       rule.filter = state_.get<Filter>("filter " + source.filter, source.filter);
+    for (const config::NameList& list : source.match.server_names) {
+      std::shared_ptr<const NameSet>& set = name_sets_[list.get()];
+      if (!set) set = std::make_shared<NameSet>(list, table_number_, name_sets_.size() - 1);
+      rule.server_names.push_back(set);
+    }
     rule.verdict = source.drop ? Rule::Verdict::drop : Rule::Verdict::none;
     for (const config::PortId port : source.forward) {
       rule.verdict = Rule::Verdict::forward;
@@ -83,6 +100,8 @@ class RuleTable::Compiler {
   SharedState& state_;
   Matcher::SetCache sets_;
   std::set<std::string> balancers_;
+  std::map<const void*, std::shared_ptr<const NameSet>> name_sets_;
+  std::uint32_t table_number_ = new_table_number();
 };
 
 RuleTable::RuleTable(const config::Config& config, std::size_t parse_stages, SharedState& state) {
@@ -144,7 +163,7 @@ void RuleTable::index(const config::Config& config) {
       exact = exact && expansion.exact;
       entries += expansion.entries.size();
     }
-    const bool is_final = exact && !rule.continues && !rule.filter;
+    const bool is_final = exact && !rule.continues && !rule.filter && rule.server_names.empty();
     (is_final ? final_ : checked_).push_back(&rule);
     (is_final ? final_index_ : checked_index_).add(std::move(expansions));
     if (is_final && rule.matcher.matches_all()) break;
@@ -196,6 +215,7 @@ void RuleTable::classify(const Burst& burst, Scratch& scratch, RuleMatches& matc
     for (const Rule* const* next = &checked_[first]; (*next)->position < last->position; ++next) {
       const Rule& rule = **next;
       if (!rule.matcher.matches(headers, packet->port) ||
+          (!rule.server_names.empty() && !has_server_name(rule, burst, i)) ||
           (rule.filter && !rule.filter->accepts(packet, scratch.linearizer))) {
         continue;
       }

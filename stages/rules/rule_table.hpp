@@ -34,6 +34,7 @@ struct alignas(64) Rule {
   std::string name{};
   Matcher matcher{};
   std::shared_ptr<const Filter> filter{};
+  std::vector<std::shared_ptr<const NameSet>> server_names{};
   std::shared_ptr<RuleCounters> shared_counters{};
 };
 

@@ -5,6 +5,7 @@ import statistics
 import threading
 import time
 
+import flow_table
 import inputs
 import interfaces
 from figures import LESS_IS_BETTER, Comparison
@@ -219,4 +220,4 @@ def measure(comparison, runs):
 
 
 ALL = forwarding, beside_the_release, rule_sets, two_cores, pool_handler, scraping, file_jobs, starting
-ALL += interfaces.COMPARISONS
+ALL += interfaces.COMPARISONS + flow_table.COMPARISONS

@@ -5,6 +5,7 @@ import pathlib
 import re
 import time
 
+import flow_table
 import inputs
 from figures import number, spread, table
 from harness import BINARY, Daemon, Processes, balanced_books, tool, write_config
@@ -218,3 +219,4 @@ def refusals(runs):
 
 
 ALL = stage_costs, action_costs, latency, round_trips, paused_reader, idle_cpu, growth, reload_memory, refusals
+ALL += (flow_table.new_flows,)

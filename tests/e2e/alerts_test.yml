@@ -19,6 +19,11 @@ tests:
       - {series: 'ringpipe_port_up{port="calm"}', values: 1+0x5 0+0x4}
       - {series: 'ringpipe_config_last_reload_successful{instance="bad"}', values: 1+0x5 0+0x4}
       - {series: 'ringpipe_config_last_reload_successful{instance="mended"}', values: 0+0x5 1+0x4}
+    - {series: 'ringpipe_flows_refused_total{instance="full"}', values: 0+5x10}
+      - {series: 'ringpipe_flows_ended_total{instance="flooded", end_reason="evicted"}', values: 0+5x10}
+      - {series: 'ringpipe_flows_ended_total{instance="calm", end_reason="idle"}', values: 0+5x10}
+      - {series: 'ringpipe_flow_records_total{instance="slow", result="lost"}', values: 0+5x10}
+      - {series: 'ringpipe_flow_records_total{instance="calm", result="written"}', values: 0+5x10}
     promql_expr_test:
       - expr: count by (alertname, ring, reason, port, instance) (ALERTS{alertstate="firing"})
         eval_time: 10m
@@ -29,4 +34,7 @@ tests:
           - {labels: '{alertname="RingpipePortDeaf", port="busy"}', value: 1}
           - {labels: '{alertname="RingpipePortDeaf", port="mended"}', value: 1}
           - {labels: '{alertname="RingpipePortDown", port="calm"}', value: 1}
+          - {labels: '{alertname="RingpipeFlowTableFull", instance="full"}', value: 1}
+          - {labels: '{alertname="RingpipeFlowTableFull", instance="flooded"}', value: 1}
+          - {labels: '{alertname="RingpipeLosingFlowRecords", instance="slow"}', value: 1}
           - {labels: '{alertname="RingpipeReloadFailed", instance="bad"}', value: 1}

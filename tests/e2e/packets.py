@@ -11,11 +11,22 @@ def checksum(data):
     return 0xFFFF - (int.from_bytes(data, "big") % 0xFFFF or 0xFFFF)
 
 
-def frame(src="10.0.0.1", dst="10.0.0.2", sport=40000, dport=31000, payload=b"x" * 18, tags=(), tcp=False, ttl=64):
+def frame(
+    src="10.0.0.1",
+    dst="10.0.0.2",
+    sport=40000,
+    dport=31000,
+    payload=b"x" * 18,
+    tags=(),
+    tcp=False,
+    ttl=64,
+    flags=0x18,
+    sequence=1,
+):
     """UDP or TCP over either IP, with valid checksums. A tag is (ethertype, id)."""
     addresses = ipaddress.ip_address(src).packed + ipaddress.ip_address(dst).packed
     if tcp:
-        protocol, at, body = 6, 16, struct.pack("!HHIIHHI", sport, dport, 1, 1, 0x5018, 512, 0)
+        protocol, at, body = 6, 16, struct.pack("!HHIIHHI", sport, dport, sequence % 2**32, 1, 0x5000 | flags, 512, 0)
     else:
         protocol, at, body = 17, 6, struct.pack("!HHHH", sport, dport, 8 + len(payload), 0)
     body += payload

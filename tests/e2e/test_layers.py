@@ -32,9 +32,10 @@ def test_only_the_stages_the_registry_and_main_lie_loose():
     assert {top: {path.stem for path in (ROOT / top).glob("*.[ch]pp")} for top in LOOSE} == LOOSE
 
 
-def test_the_manual_and_the_alert_know_every_drop_reason():
+def test_the_manual_the_alert_and_the_dashboard_know_every_drop_reason():
     table = re.findall(r'^    \{"(\w+)"(,?)', (ROOT / "stages/base/drop_reason.hpp").read_text(), re.MULTILINE)
     explained = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/troubleshooting.md").read_text(), re.MULTILINE)
     assert {name for name, _ in table} == set(explained)
-    unalerted = re.search(r'reason!~"(.*?)"', (ROOT / "deploy/prometheus/alerts.yml").read_text())[1]
-    assert {name for name, is_loss in table if not is_loss} == set(unalerted.split("|"))
+    for path in "deploy/prometheus/alerts.yml", "deploy/grafana/dashboards/ringpipe.json":
+        no_loss = re.search(r'reason!~\\?"([\w|]+)', (ROOT / path).read_text())[1]
+        assert {name for name, is_loss in table if not is_loss} == set(no_loss.split("|")), path

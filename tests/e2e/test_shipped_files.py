@@ -38,10 +38,11 @@ rules:
     from: [i, p, v, r, g]
     match: {src: [{file: list.txt}], dst: 10.0.0.0/8, host: "::1", src_port: 1, dst_port: 1-2, port: [1],
             proto: tcp, ethertype: ipv4, vlan: 1, vni: 1, tunnel: [gre], fragment: false, malformed: false,
+            server_name: [a.example, {file: names.txt}],
             inner: {src: "::1", dst: "::1", host: "::1", src_port: 1, dst_port: 1, port: 1, proto: 6, vlan: 1}}
     filter: tcp
     apply: [decap, strip_vlan, {dedup: {window: 5ms, ignore: [dscp], per_vlan: true}}, {push_vlan: 1}, {slice: 64},
-            {sample: 2}, {limit: 5kpps}, {first: 9},
+            {sample: 2}, {limit: 5kpps}, {first: 9}, {cutoff: {bytes: 1KB, packets: 9, then: headers}},
             {vxlan: {vni: 1, src: 10.0.0.1, dst: [{address: 10.0.0.2, mac: "02:00:00:00:00:02", weight: 2}],
                      src_mac: "02:00:00:00:00:01", dst_mac: "02:00:00:00:00:02", port: 4789, ttl: 9}}]
     forward: [w]
@@ -53,6 +54,8 @@ dispatch: local
 idle: spin
 tunnels: {vxlan: [1], geneve: 2, gre: 3, gtp: 4, mpls: 5, tzsp: 6, hp_erm: 7, capwap: 8, l2tp: []}
 reassemble: true
+flows: {capacity: 9, timeouts: {opening: 1s, tcp: 1s, other: 1s, active: 1s}, log: log, rotate: {seconds: 60},
+        ipfix: "192.0.2.9:4739"}
 rings: {size: 64, when_full: wait}
 metrics: {listen: "127.0.0.1:9464"}
 control: {socket: x.sock}
@@ -67,6 +70,7 @@ validator = jsonschema.Draft7Validator(SCHEMA)
 def surroundings(own_directory, monkeypatch):
     for name in "list.txt", "blocklist.txt":
         pathlib.Path(name).write_text("203.0.113.0/24\n")
+    pathlib.Path("names.txt").write_text("b.example\n")
     monkeypatch.setenv("PCIDEVICE_INTEL_COM_SRIOV_DPDK", "0000:3b:02.0")
     monkeypatch.setenv("NODE_ADDRESS", "192.0.2.1")
 

@@ -33,6 +33,9 @@ extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size
     require(!parse_plain(frame, plain) ||
             (plain.outer == deep.outer && static_cast<HeaderSummary&>(plain) == deep));
     community_id(deep);
+    const InnerPacket inner = deep.inner_packet();
+    require(deep.conversation().family == Family::none ||
+            (inner.begin < size && inner.payload <= size));
   }
   std::vector<std::uint8_t> merged{frame.begin(), frame.end()};
   for (auto segmenter = Segmenter::to_fit(merged, 200); segmenter && segmenter->remaining() != 0;) {

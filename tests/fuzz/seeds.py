@@ -3,6 +3,7 @@ import pathlib
 import sys
 
 sys.path.insert(0, str(pathlib.Path(__file__).resolve().parents[1] / "e2e"))
+from flows import client_hello, quic_initial, tls_records  # noqa: E402
 from harness import CAPTURES, PUBLIC_CAPTURES, ROOT, ringpipe  # noqa: E402
 from packets import frame, in_vxlan, numbered, parse, pcap, pcapng, timed  # noqa: E402
 from test_file_meaning import COMPRESSORS, annotated, through  # noqa: E402
@@ -33,8 +34,19 @@ def loader():
     yield from (path.read_bytes().replace(b"file", b"") for path in (ROOT / "config/examples").glob("*.yaml"))
 
 
+def tls():
+    yield from (tls_records(client_hello(b"a.example", padding), size) for padding in (9, 900) for size in (7, 2000))
+
+
+def quic():
+    hello = client_hello(b"a.example", 9)
+    yield from (quic_initial([(0, hello)], 1, version) * 2 for version in (1, 2))
+    yield quic_initial([(9, hello[9:])], 1) + quic_initial([(0, hello[:9])], 2)
+    yield bytes([1, 3, 1, 1, 1, 1, 1, 1, 0, 0, 0, 6, 0, 0x40, len(hello)]) + hello
+
+
 if __name__ == "__main__":
     directory = pathlib.Path(sys.argv[2])
     directory.mkdir(parents=True)
-    for number, seed in enumerate({"parser": parser, "reader": reader, "loader": loader}[sys.argv[1]]()):
+    for number, seed in enumerate({make.__name__: make for make in (parser, reader, loader, tls, quic)}[sys.argv[1]]()):
         (directory / str(number)).write_bytes(seed)

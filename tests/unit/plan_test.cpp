@@ -83,7 +83,10 @@ TEST(EalArguments, AUsersReplacesRingpipesOwnOfThatName) {
 
 TEST(Plan, AJumboMtuOnANicHasBuffersForAnAggregationRing) {
   const auto buffers = [](const std::string& mtu) {
-    return make_plan(load("ports: {i: {pci: '3b:00.0', mtu: " + mtu + "}}\nrules: {from: i, forward: i}"), {0}).buffers;
+    return make_plan(
+               load("ports: {i: {pci: '3b:00.0', mtu: " + mtu + "}}\nrules: {from: i, forward: i}"),
+               {0})
+        .buffers;
   };
   EXPECT_EQ(buffers("9000") - buffers("1500"), 4 * 1024);
 }

@@ -28,7 +28,8 @@ config::Config load(const std::string& yaml) {
 Rig::Rig(const std::string& rules) {
   pool();
   stage_ = std::make_unique<ParseStage>(
-      captures_, input_, ParseStage::Setting{0, false, false, true, false, links_down});
+      captures_, ParseStage::Setting{0, false, false, true, false, links_down});
+  stage_->add_input(input_);
   for (config::PortId port = 0; port < 6; ++port) {
     stage_->add_writer(port, {rings_.emplace_back(1024, false), config::WhenFull::wait, waker_});
   }

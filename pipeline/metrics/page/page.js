@@ -157,6 +157,22 @@ function showTable(id, rows) {
   }
 }
 
+function flowRows({flows}, rate) {
+  if (!flows.capacity) return [{cells: ["not tracked"]}];
+  const row = (title, total, path, isLoss) => {
+    const now = rate("flows", ...path);
+    return total ? [{cells: [title, perSecond(now), whole(total)], bad: isLoss && now > 0}] : [];
+  };
+  return [
+    {cells: ["active", `${whole(flows.active)} of ${whole(flows.capacity)}`, ""]},
+    ...(flows.shunts ? [{cells: ["shunted", whole(flows.shunts), ""]}] : []),
+    ...row("created", flows.created, ["created"], false),
+    ...Object.entries(flows.ended).flatMap(([end, total]) => row(`ended: ${end}`, total, ["ended", end], end === "evicted")),
+    ...Object.entries(flows.refused).flatMap(([what, total]) => row(`refused: ${what}`, total, ["refused", what], true)),
+    ...Object.entries(flows.records).flatMap(([to, {lost}]) => row(`records lost: ${to}`, lost, ["records", to, "lost"], true)),
+  ];
+}
+
 function show(status, rate) {
   const drops = dropRows(status, rate);
   const rules = Object.entries(status.rules).sort((a, b) => b[1] - a[1]);
@@ -170,6 +186,7 @@ function show(status, rate) {
     ...(rules.length > MOST_RULES ? [{cells: [`and ${whole(rules.length - MOST_RULES)} more`]}] : [])]);
   const seen = [["wrappers", ""], ["opaque", "no IP: "]].flatMap(([key, prefix]) => Object.entries(status[key]).map(
     ([name, total]) => ({cells: [prefix + name, perSecond(rate(key, name)), whole(total)]})));
+  showTable("flows", flowRows(status, rate));
   showTable("wrappers", seen.length ? seen : [{cells: ["none"]}]);
   byId("about").textContent = `${status.version}, forwarding for ${whole(Math.floor(status.seconds))} s`;
   byId("equation").textContent = `${whole(status.received)} received + ${whole(status.copied)} copied = ` +

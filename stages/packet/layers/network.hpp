@@ -14,6 +14,8 @@ Flow& begin_ip(Cursor& cursor, const Ip& ip, std::uint8_t protocol) {
   cursor.ip_since_ethernet = true;
   cursor.opaque_type.reset();
   cursor.fragment = nullptr;
+  cursor.headers.layered = {static_cast<std::uint16_t>(cursor.at), 0,
+                            static_cast<std::uint32_t>(cursor.left())};
   Flow& flow = cursor.flow() = {.proto = protocol, .family = ipv4 ? Family::ipv4 : Family::ipv6};
   std::ranges::copy(ip.src, flow.src.begin());
   std::ranges::copy(ip.dst, flow.dst.begin());
@@ -36,6 +38,7 @@ inline void drop_fcs_after(Cursor& cursor, std::size_t content_end) {
 // A length of 0 stands for "all the rest": segmentation offload leaves it so, as do jumbograms.
 inline void limit_to(Cursor& cursor, std::size_t length) {
   Headers& headers = cursor.headers;
+  if (length != 0) headers.layered.length = length;
   if (length > cursor.left()) {
     if (!cursor.partial) cursor.fault(Malformation::ip_length);
     if (cursor.cut_by_mirror && headers.fragment_count == 0 && headers.frame.missing == 0)
@@ -65,10 +68,13 @@ inline bool note_fragment(Cursor& cursor, std::uint32_t id, std::uint32_t offset
                       .inner_vlans_outside = headers.inner_vlan_count};
   cursor.partial = true;
   cursor.missing = 0;
+  headers.layered.payload = cursor.at;
   return offset == 0;
 }
 
 inline Layer after_ip(Cursor& cursor, std::uint8_t protocol) {
+  cursor.headers.layered.payload = cursor.at;
+  cursor.headers.layered.starts_transport = true;
   switch (protocol) {
     case ip_protocol::ipv4: return enter_tunnel(cursor, layer("ipip"), ethertype::ipv4);
     case ip_protocol::ipv6: return enter_tunnel(cursor, layer("ipip"), ethertype::ipv6);

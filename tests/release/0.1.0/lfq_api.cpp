@@ -92,14 +92,14 @@ bool takes_policies() {
 }  // namespace
 
 int main() try {
-  const bool works =
-      takes_policies<lfq::HazardPointers, lfq::ExponentialBackoff>() &&
-      takes_policies<lfq::Epochs, lfq::NoBackoff>() &&
-      takes_policies<lfq::Epochs, lfq::YieldingBackoff>() && is_ring<lfq::SpscRing<int>>() &&
-      is_ring<lfq::MpmcRing<int>>() && is_unbounded<lfq::MsQueue<int>>(1) &&
-      is_unbounded<lfq::MutexQueue<int>>(1) && is_unbounded<lfq::MutexStack<int>>(2) &&
-      is_channel<lfq::Channel<int>>() && is_channel<lfq::SpscChannel<int>>() && is_set() &&
-      lfq::EliminationStack<int>{}.eliminations() == 0;
+  const bool works = takes_policies<lfq::HazardPointers, lfq::ExponentialBackoff>() &&
+                     takes_policies<lfq::Epochs, lfq::NoBackoff>() &&
+                     takes_policies<lfq::Epochs, lfq::YieldingBackoff>() &&
+                     is_ring<lfq::SpscRing<int>>() && is_ring<lfq::MpmcRing<int>>() &&
+                     is_unbounded<lfq::MsQueue<int>>(1) && is_unbounded<lfq::MutexQueue<int>>(1) &&
+                     is_unbounded<lfq::MutexStack<int>>(2) && is_channel<lfq::Channel<int>>() &&
+                     is_channel<lfq::SpscChannel<int>>() && is_set() &&
+                     lfq::EliminationStack<int>{}.eliminations() == 0;
   return works ? 0 : 1;
 } catch (...) {
   return 2;

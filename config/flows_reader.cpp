@@ -1,0 +1,77 @@
+#include "config/flows_reader.hpp"
+
+#include <fmt/core.h>
+
+#include "config/limits.hpp"
+#include "config/loader.hpp"
+
+namespace ringpipe::config {
+namespace {
+
+void read_timeouts(const Value& map, Flows::Timeouts& timeouts) {
+  const auto into = [](std::uint64_t& timeout) {
+    return [&timeout](const Value& value) {
+      using namespace std::chrono_literals;
+      if (value.duration() < 1ms || value.duration() > 24h * 365)
+        value.expected("a time from 1ms to 365d");
+      timeout = value.duration().count();
+    };
+  };
+  map.fields("\"timeouts\"", {{"opening", into(timeouts.opening)},
+                              {"tcp", into(timeouts.tcp)},
+                              {"other", into(timeouts.other)},
+                              {"active", into(timeouts.active)}});
+}
+
+}  // namespace
+
+void require_flows(const Value& user, std::string_view name, Config& config) {
+  if (config.dispatch == Dispatch::shared) {
+    user.fail(fmt::format(
+        "{} needs each flow on one lcore and in order, but \"dispatch: shared\" gives a packet to "
+        "whichever lcore is free; use \"hash\"",
+        name));
+  }
+  if (!config.flows) config.flows.emplace();
+}
+
+void read_flows(const Value& map, Config& config) {
+  if (!map.is_map() && !map.is_empty() && !map.boolean()) return;
+  require_flows(map, "\"flows\"", config);
+  if (!map.is_map()) return;
+  Flows flows;
+  const auto read_collector = [&](const Value& value) {
+    flows.ipfix = parse_endpoint(value.text());
+    if (!flows.ipfix || flows.ipfix->host.family == Family::none || flows.ipfix->port == 0)
+      value.expected("a collector's address and UDP port, like 192.0.2.9:4739");
+  };
+  const bool keys_known = map.fields(
+      "\"flows\"",
+      {{"capacity", [&](const Value& value) { value.read_into(flows.capacity, 1, limits::flows); }},
+       {"timeouts", [&](const Value& value) { read_timeouts(value, flows.timeouts); }},
+       {"log", [&](const Value& value) { flows.log = value.path(); }},
+       {"rotate", [&](const Value& value) { flows.rotation = read_rotation(value); }},
+       {"ipfix", read_collector}});
+  if (keys_known && map.has("rotate") && !map.has("log")) map.fail(R"("rotate" needs "log")");
+  config.flows = flows;
+}
+
+Rotation read_rotation(const Value& map) {
+  constexpr std::uint64_t second = 1'000'000'000;
+  Rotation rotation;
+  const bool keys_known = map.fields(
+      "\"rotate\"",
+      {{"size", [&](const Value& size) { rotation.size = size.byte_count(); }},
+       {"seconds",
+        [&](const Value& age) { rotation.age = age.integer(1, 1'000'000'000) * second; }},
+       {"strftime", [&](const Value& flag) { rotation.by_time = flag.boolean(); }},
+       {"keep", [&](const Value& keep) { keep.read_into(rotation.keep, 1, 1'000'000); }}});
+  if (keys_known && !map.has("size") && !map.has("seconds")) {
+    map.fail(R"("rotate" needs "size" or "seconds")");
+  }
+  if (rotation.by_time && rotation.keep != 0)
+    map.fail(R"("keep" counts numbered files, so it cannot go with "strftime")");
+  return rotation;
+}
+
+}  // namespace ringpipe::config

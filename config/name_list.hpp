@@ -1,0 +1,16 @@
+// Server names, as people write them and as lists of them come.
+#pragma once
+
+#include <string>
+#include <string_view>
+#include <vector>
+
+namespace ringpipe::config {
+
+// In the form of a NameList. Throws std::invalid_argument.
+std::string parse_server_name(std::string_view text);
+
+// A name on each line: bare, in a hosts file, or in a column of CSV. Throws Error.
+std::vector<std::string> parse_name_list(std::string_view text, const std::string& file);
+
+}  // namespace ringpipe::config

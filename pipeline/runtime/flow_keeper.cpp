@@ -1,0 +1,89 @@
+#include "pipeline/runtime/flow_keeper.hpp"
+
+#include <numeric>
+
+#include "stages/base/log.hpp"
+
+namespace ringpipe {
+
+FlowKeeper::FlowKeeper(const config::Config& config, const config::Flows& flows, const Plan& plan)
+    : setting_{plan.flows_per_stage, flows.timeouts, !config.reads_only_files()} {
+  for (std::size_t id = 0; setting_.live && id < config.ports.size(); ++id) {
+    if (config.ports[id].is_read && config.ports[id].is_file)
+      setting_.files |= config::port_bit(id);
+  }
+  if (!flows.log.empty())
+    outlets_.emplace_back("log", open_flow_log(config, flows), plan.parse_stages);
+  if (flows.ipfix)
+    outlets_.emplace_back("ipfix", open_ipfix(*flows.ipfix, setting_.live), plan.parse_stages);
+}
+
+void FlowKeeper::equip(Lcore& lcore) {
+  FlowTable::Setting setting = setting_;
+  for (RecordOutlet& outlet : outlets_) setting.feeds.push_back(&outlet.feed(lcores_.size()));
+  lcore.parse->track_flows(std::move(setting));
+  lcores_.push_back(&lcore);
+}
+
+void FlowKeeper::start() { std::ranges::for_each(outlets_, &RecordOutlet::start); }
+void FlowKeeper::stop() { std::ranges::for_each(outlets_, &RecordOutlet::stop); }
+
+std::size_t FlowKeeper::send_shunts(const std::shared_ptr<const ShuntSet>& shunts) {
+  shunts_.set(shunts->size());
+  for (Lcore* const lcore : lcores_)
+    lcore->send(message::SwapShunts{shunts->empty() ? nullptr : shunts});
+  return lcores_.size();
+}
+
+std::vector<FlowRecord> FlowKeeper::largest(std::size_t count) {
+  std::vector<std::shared_ptr<FlowListing>> listings;
+  for (Lcore* const lcore : lcores_)
+    lcore->send(message::ListFlows{listings.emplace_back(std::make_shared<FlowListing>(count))});
+  const Time deadline = steady_time() + 10 * second;
+  std::vector<FlowRecord> all;
+  for (const auto& listing : listings) {
+    while (!listing->is_done) {
+      if (steady_time() > deadline) throw std::runtime_error("an lcore does not answer");
+      std::this_thread::sleep_for(std::chrono::microseconds{200});
+    }
+    all.insert(all.end(), listing->largest.begin(), listing->largest.end());
+  }
+  std::ranges::sort(all, std::greater{}, &FlowRecord::all_bytes);
+  all.resize(std::min(all.size(), count));
+  return all;
+}
+
+void FlowKeeper::log_losses() {
+  Snapshot::Flows now;
+  read(now);
+  const std::uint64_t refusals =
+      std::accumulate(now.refused.begin(), now.refused.end(),
+                      now.ended[static_cast<std::size_t>(FlowEnd::evicted)]);
+  if (std::exchange(logged_refusals_, refusals) != refusals) {
+    log::warning(
+        "the flow table is short of room, so some flows are evicted or not fully tracked; their "
+        "packets go on. \"ringpipe status\" has the counts; raise \"flows.capacity\"");
+  }
+  std::uint64_t overflows = 0;
+  for (const RecordOutlet& outlet : outlets_) overflows += outlet.overflowed();
+  if (std::exchange(logged_overflows_, overflows) != overflows)
+    log::warning("losing flow records: the log or the collector does not take them fast enough");
+}
+
+void FlowKeeper::read(Snapshot::Flows& flows) const {
+  for (Snapshot::Flows::Records& records : flows.records) {
+    const auto outlet = std::ranges::find(outlets_, records.to, &RecordOutlet::name);
+    if (outlet != outlets_.end()) records = {records.to, outlet->written(), outlet->lost()};
+  }
+  for (const Lcore* const lcore : lcores_) lcore->parse->flows()->add_counters_to(flows);
+  flows.active =
+      flows.created - std::accumulate(flows.ended.begin(), flows.ended.end(), std::uint64_t{0});
+  flows.capacity = setting_.capacity * lcores_.size();
+  flows.shunts = shunts_.get();
+}
+
+bool FlowKeeper::has_failed() const {
+  return std::ranges::any_of(outlets_, &RecordOutlet::has_failed);
+}
+
+}  // namespace ringpipe

@@ -1,0 +1,41 @@
+// The control thread's side of the lcores' flow tables: their writers, counters and listings.
+#pragma once
+
+#include <deque>
+
+#include "pipeline/plan/plan.hpp"
+#include "pipeline/runtime/lcore.hpp"
+#include "pipeline/runtime/snapshot.hpp"
+
+namespace ringpipe {
+
+class FlowKeeper {
+ public:
+  // Changes no file. Throws std::runtime_error.
+  FlowKeeper(const config::Config& config, const config::Flows& flows, const Plan& plan);
+
+  // Gives the lcore's parse stage its table.
+  void equip(Lcore& lcore);
+  void start();
+  // After the lcores have ended their flows.
+  void stop();
+
+  // Returns how many lcores will answer.
+  std::size_t send_shunts(const std::shared_ptr<const ShuntSet>& shunts);
+  // By bytes, the largest first. Throws std::runtime_error if an lcore does not answer.
+  std::vector<FlowRecord> largest(std::size_t count);
+  void log_losses();
+
+  // For any thread.
+  void read(Snapshot::Flows& flows) const;
+  [[nodiscard]] bool has_failed() const;
+
+ private:
+  FlowTable::Setting setting_;
+  std::deque<RecordOutlet> outlets_;
+  std::vector<Lcore*> lcores_;
+  Counter shunts_;
+  std::uint64_t logged_refusals_ = 0, logged_overflows_ = 0;
+};
+
+}  // namespace ringpipe

@@ -1,0 +1,70 @@
+#include "stages/flows/client_hello.hpp"
+
+#include <algorithm>
+
+#include "stages/flows/byte_reader.hpp"
+
+namespace ringpipe {
+namespace {
+
+using Status = Hello::Status;
+
+constexpr std::size_t message_header = 4, record_header = 5;
+
+std::string_view name_in(Bytes extensions) {
+  constexpr unsigned server_name = 0, host_name = 0;
+  for (ByteReader list{extensions}; !list.rest().empty();) {
+    const std::uint64_t type = list.number(2);
+    ByteReader extension{list.vector(2)};
+    if (type != server_name) continue;
+    for (ByteReader names{extension.vector(2)}; !names.rest().empty();) {
+      const std::uint64_t kind = names.number(1);
+      const Bytes name = names.vector(2);
+      if (kind == host_name) return {reinterpret_cast<const char*>(name.data()), name.size()};
+    }
+  }
+  return {};
+}
+
+}  // namespace
+
+Hello read_hello(Bytes message) {
+  constexpr unsigned client_hello = 1;
+  constexpr std::size_t version_and_random = 2 + 32;
+  if (message.size() < message_header) return {Status::incomplete, message_header};
+  ByteReader header{message};
+  if (header.number(1) != client_hello) return {};
+  const std::size_t length = header.number(3);
+  if (message_header + length > longest_hello) return {};
+  if (length > header.rest().size()) return {Status::incomplete, message_header + length};
+
+  ByteReader body{header.take(length)};
+  body.take(version_and_random);
+  body.vector(1);  // the session
+  body.vector(2);  // cipher suites
+  body.vector(1);  // compression methods
+  if (body.ran_out()) return {};
+  return {Status::complete, 0, name_in(body.vector(2))};
+}
+
+Hello read_hello_records(Bytes stream, HelloBytes& message) {
+  constexpr unsigned handshake = 22;
+  std::size_t size = 0;
+  Hello hello = read_hello({});
+  ByteReader records{stream};
+  while (hello.status == Status::incomplete && records.rest().size() > record_header) {
+    if (records.number(1) != handshake) return {};
+    records.take(2);  // the version
+    const std::size_t length = records.number(2);
+    const Bytes part =
+        records.take(std::min({length, records.rest().size(), message.size() - size}));
+    if (part.empty()) return {};
+    std::ranges::copy(part, &message[size]);
+    size += part.size();
+    hello = read_hello(Bytes{message}.first(size));
+  }
+  if (hello.status == Status::incomplete) hello.needed += stream.size() - size;
+  return hello;
+}
+
+}  // namespace ringpipe

@@ -1,0 +1,146 @@
+// One lcore's flows. It takes no lock and allocates nothing. When it is full, a flow that has not
+// come to much makes way, or else the new one goes untracked; either way its packets go on.
+#pragma once
+
+#include "stages/flows/hello_collector.hpp"
+#include "stages/flows/number_set.hpp"
+#include "stages/flows/record_outlet.hpp"
+#include "stages/packet/packet.hpp"
+
+namespace ringpipe {
+
+// The flows that are cut off by request: the first bytes of their Community IDs, sorted.
+using ShuntSet = std::vector<std::uint64_t>;
+
+// A request for the largest flows, which a table answers a little at a time.
+struct FlowListing {
+  explicit FlowListing(std::size_t count) : most(count) { largest.reserve(count); }
+
+  std::size_t most;
+  std::vector<FlowRecord> largest;
+  std::uint32_t next = 1;
+  std::atomic<bool> is_done{false};
+};
+
+struct FlowCounters {
+  // What a table may have no room for.
+  static constexpr std::array<std::string_view, 4> refusal_names{"flow", "count", "name", "hello"};
+
+  std::uint64_t created = 0;
+  std::array<std::uint64_t, flow_end_names.size()> ended{};
+  std::array<std::uint64_t, refusal_names.size()> refused{};
+};
+
+class FlowTable {
+ public:
+  struct Setting {
+    std::size_t capacity;
+    config::Flows::Timeouts timeouts;
+    bool live = false;          // otherwise time is the packets' own, and no record may be lost
+    config::PortSet files = 0;  // in a live run, the ports whose times are not the clock's
+    std::vector<RecordFeed*> feeds{};
+  };
+
+  static std::size_t bytes_for(std::size_t capacity);
+  // A pair for each `cutoff`, past those of the drop reasons.
+  static Tallies::Tag new_tags();
+
+  explicit FlowTable(Setting setting);
+
+  // False while a file job's records have to wait.
+  bool can_track() { return setting_.live || feeds_have_room(); }
+  // Counts the burst's packets, and sets `burst.tracked`. `settle` must follow, after the rules.
+  void track(Burst& burst);
+  // Writes the records of the flows that have ended.
+  void settle();
+
+  // For the rules. Null if there is no room.
+  Tallies::Tally* tally(FlowEntry& flow, Tallies::Tag tag) {
+    Tallies::Tally* const found = tallies_.find(flow.tallies, tag);
+    if (found == nullptr) refused_counts_.add(1);
+    return found;
+  }
+  void count_drop(const TrackedPacket& packet, DropReason reason) {
+    if (packet.flow == nullptr) return;
+    if (Tallies::Tally* const count = tally(*packet.flow, 1 + reason.index())) ++*count;
+  }
+  bool is_shunted(FlowEntry& flow) { return shunts_ && is_among_shunts(flow); }
+
+  // Null for none. Returns the set that it replaces.
+  std::shared_ptr<const ShuntSet> swap_shunts(std::shared_ptr<const ShuntSet> shunts) {
+    return std::exchange(shunts_, std::move(shunts));
+  }
+  void start_listing(std::shared_ptr<FlowListing> listing) { listing_ = std::move(listing); }
+
+  // Does a little of what is due: expiry, and a listing. Returns 0 if there was nothing.
+  std::size_t tend(bool is_idle);
+  void prepare(Wait& wait);
+  // From now on `tend` ends every flow.
+  void shut_down();
+  [[nodiscard]] bool is_empty() const { return active_ == 0; }
+  bool is_written();
+  // Once the lcore has stopped: ends the flows that are left, waiting a while for the writers.
+  void end_all();
+
+  // For any thread.
+  void add_counters_to(FlowCounters& counters) const;
+
+ private:
+  static constexpr std::size_t entries_per_step = 256;
+
+  struct Arrival;
+  struct Ended {
+    std::uint32_t number;
+    FlowEnd reason;
+  };
+
+  [[nodiscard]] std::uint32_t hash_of(const Flow& flow) const;
+  std::uint32_t number_of(const FlowEntry& flow) const { return &flow - &entries_[0]; }
+  // A closed flow stays for its last ACK and for retransmissions.
+  [[nodiscard]] Time timeout_of(const FlowEntry& flow) const {
+    if (flow.key.proto != ip_protocol::tcp) return setting_.timeouts.other;
+    return flow.is_established && !flow.is_closed() ? setting_.timeouts.tcp
+                                                    : setting_.timeouts.opening;
+  }
+  [[nodiscard]] bool has_expired(const FlowEntry& flow) const {
+    return now_ > flow.last + timeout_of(flow);
+  }
+  Arrival examine(Packet* packet, const Headers& headers);
+  TrackedPacket track(Packet* packet, const Headers& headers, std::uint32_t hash);
+  FlowEntry* create(const Headers& headers, const Arrival& arrival, std::uint32_t hash);
+  bool make_room();
+  void follow_state(FlowEntry& flow, const Arrival& arrival, bool from_dst);
+  void look_for_name(FlowEntry& flow, Packet* packet, const Arrival& arrival, bool from_dst);
+  bool is_among_shunts(FlowEntry& flow);
+
+  void end(FlowEntry& flow, FlowEnd otherwise);
+  [[nodiscard]] FlowRecord record_of(const FlowEntry& flow, FlowEnd reason) const;
+  bool feeds_have_room();
+  std::size_t sweep();
+  std::size_t list();
+
+  Setting setting_;
+  std::array<std::uint64_t, 4> seeds_{};
+  ZeroedArray<FlowEntry> entries_;  // from 1
+  ZeroedArray<std::uint64_t> ids_;  // as in a ShuntSet
+  HashIndex index_;
+  NumberSet evictable_;
+  Tallies tallies_;
+  NameStore names_;
+  HelloCollector hellos_;
+  std::uint32_t used_ = 0, free_ = 0, active_ = 0;
+  std::uint32_t last_evicted_ = 0, last_probed_ = 0;
+  std::vector<Ended> ended_;  // their entries stay until the burst's packets have met the rules
+  Time now_ = 0;
+  Time sweep_period_, sweep_began_ = 0;
+  std::uint32_t next_swept_ = 0;  // 0 between sweeps
+  bool is_shutting_down_ = false;
+  std::shared_ptr<const ShuntSet> shunts_;
+  std::shared_ptr<FlowListing> listing_;
+  Linearizer linearizer_;
+  std::array<TrackedPacket, Burst::capacity> tracked_{};
+  Counter created_, refused_flows_, refused_counts_, refused_names_;
+  std::array<Counter, flow_end_names.size()> ends_;
+};
+
+}  // namespace ringpipe

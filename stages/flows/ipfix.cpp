@@ -1,0 +1,217 @@
+// `flows.ipfix`: bidirectional flow records (RFCs 7011 and 5103) over UDP. Counts are deltas, so a
+// collector's sum over a long flow's reports is its total.
+#include <cstring>
+#include <unordered_map>
+
+#include "stages/base/log.hpp"
+#include "stages/base/socket.hpp"
+#include "stages/flows/record_outlet.hpp"
+
+namespace ringpipe {
+namespace {
+
+constexpr std::size_t longest_message = 1400;  // under the MTU of most tunnels too
+constexpr std::size_t message_header = 16, set_header = 4;
+constexpr std::uint16_t template_set = 2, ipv4_template = 256, ipv6_template = 257;
+constexpr unsigned messages_per_template = 32;
+constexpr Time time_per_template = second;
+
+// The numbers are IANA's information elements.
+struct Element {
+  std::uint16_t ipv4, ipv6;
+  std::uint16_t size;  // 0 is an address's
+  bool is_reverse = false;
+};
+constexpr auto elements = std::to_array<Element>({
+    {8, 27, 0},       // source address
+    {12, 28, 0},      // destination address
+    {7, 7, 2},        // source port
+    {11, 11, 2},      // destination port
+    {4, 4, 1},        // protocol
+    {6, 6, 2},        // TCP flags
+    {32, 139, 2},     // ICMP type and code
+    {152, 152, 8},    // start, in milliseconds: nfdump reads no finer one
+    {153, 153, 8},    // end
+    {2, 2, 8},        // packets
+    {1, 1, 8},        // bytes
+    {2, 2, 8, true},  // packets
+    {1, 1, 8, true},  // bytes
+    {136, 136, 1},    // end reason
+});
+
+// In the order of FlowEnd: end of flow, idle timeout, lack of resources, forced end, active
+// timeout.
+constexpr std::array<std::uint8_t, 5> end_reasons{3, 1, 5, 4, 2};
+
+class IpfixWriter final : public RecordWriter {
+ public:
+  IpfixWriter(const config::Endpoint& collector, bool live)
+      : address_(collector),
+        name_(to_text(collector)),
+        socket_(address_.family(), SOCK_DGRAM),
+        gap_(live ? 100 * microsecond : 250 * microsecond) {
+    if (!socket_) throw_system_error("cannot make a socket for IPFIX to " + name_);
+    wants_progress = true;
+  }
+
+  void write(std::span<const FlowRecord> records) override {
+    for (FlowRecord record : records) {
+      const bool is_final = record.end != FlowEnd::not_yet;
+      if (make_delta(record)) add(record);
+      final_records_ += is_final ? 1 : 0;
+    }
+  }
+
+  void flush() override {
+    send_message();
+    confirm();
+  }
+
+ private:
+  struct Reported {
+    Time first, last;
+    std::array<std::uint64_t, 2> packets, bytes;
+  };
+
+  // False if nothing has come since the flow's last report.
+  bool make_delta(FlowRecord& record) {
+    const Reported now{record.first, record.last, record.packets, record.bytes};
+    const auto earlier = reported_.find(record.entry);
+    if (earlier != reported_.end() && earlier->second.first == record.first) {
+      for (const std::size_t side : {0, 1}) {
+        record.packets[side] -= earlier->second.packets[side];
+        record.bytes[side] -= earlier->second.bytes[side];
+      }
+      record.first = earlier->second.last;
+    }
+    if (record.end == FlowEnd::not_yet) {
+      reported_[record.entry] = now;
+    } else if (earlier != reported_.end()) {
+      reported_.erase(earlier);
+    }
+    return record.packets[0] + record.packets[1] != 0;
+  }
+
+  void put(std::uint64_t number, std::size_t size) {
+    while (size-- != 0) message_.push_back(static_cast<std::uint8_t>(number >> 8 * size));
+  }
+
+  void begin_set(std::uint16_t id) {
+    set_ = message_.size();
+    put(id, 2);
+    put(0, 2);
+  }
+  void update_set_length() { store_be16(&message_[set_ + 2], message_.size() - set_); }
+
+  void begin_message() {
+    constexpr std::uint32_t reverse_enterprise = 29305, has_enterprise = 0x8000;
+    message_.resize(message_header);
+    set_ = 0;
+    if (messages_++ % messages_per_template != 0 &&
+        steady_time() - templates_sent_ < time_per_template)
+      return;
+    templates_sent_ = steady_time();
+    begin_set(template_set);
+    for (const bool ipv6 : {false, true}) {
+      put(ipv6 ? ipv6_template : ipv4_template, 2);
+      put(elements.size(), 2);
+      for (const Element& element : elements) {
+        put((ipv6 ? element.ipv6 : element.ipv4) | (element.is_reverse ? has_enterprise : 0), 2);
+        put(element.size != 0 ? element.size : (ipv6 ? 16 : 4), 2);
+        if (element.is_reverse) put(reverse_enterprise, 4);
+      }
+    }
+    update_set_length();
+  }
+
+  void add(const FlowRecord& record) {
+    constexpr std::size_t longest_record = 96;
+    const Flow& key = record.key;
+    const bool ipv6 = key.family == Family::ipv6;
+    if (message_.size() + set_header + longest_record > longest_message) send_message();
+    if (message_.empty()) begin_message();
+    const std::uint16_t id = ipv6 ? ipv6_template : ipv4_template;
+    if (set_ == 0 || load_be16(&message_[set_]) != id) begin_set(id);
+    for (const config::Address& address : {key.src, key.dst}) {
+      for (const std::uint8_t byte : Bytes{address}.first(ipv6 ? 16 : 4)) put(byte, 1);
+    }
+    const IcmpKind icmp = record.icmp.value_or(IcmpKind{});
+    const std::array<std::uint64_t, elements.size() - 2> values{
+        key.src_port.value(),
+        key.dst_port.value(),
+        key.proto,
+        record.tcp_flags,
+        std::uint64_t{icmp.type} << 8 | icmp.code,
+        record.first / millisecond,
+        record.last / millisecond,
+        record.packets[0],
+        record.bytes[0],
+        record.packets[1],
+        record.bytes[1],
+        end_reasons[static_cast<std::size_t>(record.end)]};
+    for (std::size_t i = 0; i < values.size(); ++i) put(values[i], elements[2 + i].size);
+    update_set_length();
+    ++records_;
+  }
+
+  void send_message() {
+    constexpr unsigned version = 10, observation_domain = 1;
+    confirm();
+    unconfirmed_ = std::exchange(final_records_, 0);
+    if (message_.empty()) return;
+    store_be16(message_.data(), version);
+    store_be16(&message_[2], message_.size());
+    store_be32(&message_[4], wall_time() / second);
+    store_be32(&message_[8], sequence_);
+    store_be32(&message_[12], observation_domain);
+    sequence_ += std::exchange(records_, 0);
+    pace();
+    // Connecting needs a route, which may come later than ringpipe does.
+    connected_ = connected_ || connect(socket_.get(), address_.get(), address_.size()) == 0;
+    if (must_stop || !connected_ || send(socket_.get(), message_.data(), message_.size(), 0) < 0)
+      give_up(must_stop ? ECANCELED : errno);
+    message_.clear();
+  }
+
+  // UDP has no flow control, and a collector's socket holds only some ninety messages.
+  void pace() {
+    constexpr Time burst = 2 * millisecond;
+    const Time now = steady_time();
+    busy_until_ = std::max(busy_until_, now) + gap_;
+    if (busy_until_ > now + burst && !must_stop)
+      std::this_thread::sleep_for(std::chrono::nanoseconds{burst});
+  }
+
+  // A host without the collector answers with an ICMP error, which the socket keeps.
+  void confirm() {
+    if (unconfirmed_ == 0) return;
+    if (const int error = socket_.option<int>(SOL_SOCKET, SO_ERROR); error != 0) give_up(error);
+    written.add(std::exchange(unconfirmed_, 0));
+  }
+
+  void give_up(int error) {
+    log::warning("losing flow records: cannot send IPFIX to {}: {}", name_, std::strerror(error));
+    lost.add(std::exchange(unconfirmed_, 0));
+    messages_ = 0;  // whoever listens next needs the templates
+  }
+
+  SocketAddress address_;
+  std::string name_;
+  Socket socket_;
+  Time gap_;
+  bool connected_ = false;
+  std::unordered_map<const void*, Reported> reported_;  // no larger than the flow tables
+  std::vector<std::uint8_t> message_;
+  std::size_t set_ = 0;
+  std::uint32_t records_ = 0, sequence_ = 0;
+  std::uint64_t final_records_ = 0, unconfirmed_ = 0, messages_ = 0;
+  Time templates_sent_ = 0, busy_until_ = 0;
+};
+
+}  // namespace
+
+std::unique_ptr<RecordWriter> open_ipfix(const config::Endpoint& collector, bool live) {
+  return std::make_unique<IpfixWriter>(collector, live);
+}
+
+}  // namespace ringpipe

@@ -1,0 +1,97 @@
+#include "stages/flows/record_outlet.hpp"
+
+#include <csignal>
+
+namespace ringpipe {
+namespace {
+
+// Ignored by default, so it is free to interrupt a blocked write.
+constexpr int interrupt = SIGURG;
+constexpr Time longest_delay = 50 * millisecond;
+constexpr std::size_t records_per_wake = 1024;
+
+}  // namespace
+
+void RecordFeed::push(const FlowRecord& record) {
+  const bool is_final = record.end != FlowEnd::not_yet;
+  if (!is_final && !wants_progress_) return;
+  if (!ring_.try_push(record)) return lost_.add(is_final ? 1 : 0);
+  if (++pushed_ % records_per_wake == 0) writer_.wake();
+}
+
+bool RecordFeed::has_room(std::size_t count) {
+  const bool has = pushed_ - handled_.get() + count <= capacity;
+  if (has || full_since_ == 0) full_since_ = has ? 0 : steady_time();
+  return has;
+}
+
+bool RecordFeed::is_drained() {
+  writer_.wake();
+  return handled_.get() == pushed_;
+}
+
+RecordOutlet::RecordOutlet(std::string_view name, std::unique_ptr<RecordWriter> writer,
+                           std::size_t lcores)
+    : name_(name), writer_(std::move(writer)) {
+  for (std::size_t lcore = 0; lcore < lcores; ++lcore)
+    feeds_.emplace_back(waker_, writer_->wants_progress);
+}
+
+void RecordOutlet::start() {
+  struct sigaction action {};
+  action.sa_handler = [](int /*signal*/) {};
+  sigaction(interrupt, &action, nullptr);
+  thread_ = std::thread{[this] { run(); }};
+  pthread_setname_np(thread_.native_handle(), "flows");
+}
+
+void RecordOutlet::stop() {
+  if (!thread_.joinable()) return;
+  closed_ = true;
+  waker_.wake();
+  const Time last_chance = steady_time() + 3 * RecordFeed::patience;
+  Time deadline = 0;
+  for (std::uint64_t done = ~std::uint64_t{0}; !finished_;
+       std::this_thread::sleep_for(std::chrono::microseconds{200})) {
+    if (std::exchange(done, written()) != written())
+      deadline = steady_time() + RecordFeed::patience;
+    if (steady_time() < std::min(deadline, last_chance)) continue;
+    writer_->must_stop = true;
+    pthread_kill(thread_.native_handle(), interrupt);
+  }
+  thread_.join();
+}
+
+void RecordOutlet::run() {
+  writer_->begin();
+  for (bool last_round = false; !last_round;) {
+    last_round = closed_;
+    while (write_some() != 0) {
+    }
+    writer_->flush();
+    waker_.announce_sleep();
+    Wait wait;
+    wait.at_most(closed_ ? 0 : longest_delay);
+    if (write_some() == 0) waker_.sleep(wait);
+  }
+  finished_ = true;
+}
+
+std::size_t RecordOutlet::write_some() {
+  std::size_t all = 0;
+  for (RecordFeed& feed : feeds_) {
+    const std::size_t count = feed.ring_.pop_burst(batch_);
+    if (count != 0) writer_->write(std::span{batch_}.first(count));
+    feed.handled_.add(count);
+    all += count;
+  }
+  return all;
+}
+
+std::uint64_t RecordOutlet::overflowed() const {
+  std::uint64_t count = 0;
+  for (const RecordFeed& feed : feeds_) count += feed.lost_.get();
+  return count;
+}
+
+}  // namespace ringpipe
