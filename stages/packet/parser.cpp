@@ -12,31 +12,27 @@ namespace {
 
 using layers::Cursor;
 
-// A switch over every row of the layer table.
-template <std::size_t... Rows>
-Layer step(Layer layer, Cursor& cursor, std::index_sequence<Rows...> /*rows*/) {
-  Layer next = Layer::done;
-  static_cast<void>(
-      ((layer == Layer{Rows} && (next = layers::read<Layer{Rows}>(cursor), true)) || ...));
-  return next;
+template <Layer TheLayer>
+[[gnu::flatten]] Layer step(Cursor& cursor) {
+  return layers::read<TheLayer>(cursor);
 }
 
-// The one copy of the walk: the callers of this that are seldom needed do not inline it.
-[[gnu::flatten, gnu::noinline]] void walk(Layer next, Cursor& shared) {
-  Cursor cursor = shared;  // a local one stays in registers
+// A function for each row of the layer table. In one large switch, GCC takes most cases for cold.
+constexpr auto steps = []<std::size_t... Rows>(std::index_sequence<Rows...> /*rows*/) {
+  return std::array{&step<Layer{Rows}>...};
+}
+(std::make_index_sequence<layer_table.size()>{});
+
+void walk(Layer next, Cursor& cursor) {
   Headers& headers = cursor.headers;
   static_cast<HeaderSummary&>(headers) = {};
   headers.outer = {};
   headers.content_end_is_known = false;
   while (next != Layer::done) {
     if (cursor.trace != nullptr) cursor.trace->add(next, cursor.at);
-    next = step(next, cursor, std::make_index_sequence<layer_table.size()>{});
+    next = steps[static_cast<std::size_t>(next)](cursor);
   }
   headers.opaque_type = cursor.opaque_type;
-  shared.in_ip = cursor.in_ip;
-  shared.ip_since_ethernet = cursor.ip_since_ethernet;
-  shared.quotation = cursor.quotation;
-  shared.end = cursor.end;
   if (!headers.content_end_is_known) headers.content_end = static_cast<std::uint32_t>(cursor.end);
   if (cursor.ip_since_ethernet) return;
 

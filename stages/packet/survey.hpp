@@ -20,6 +20,9 @@ class Survey {
   // Looks at a port's first packets, and later at one a burst.
   void sample(const Burst& burst) {
     Packet* const first = burst.packets[0];
+    // Under load, that is still a window every second or sooner.
+    if (ports_[first->port].windows >= 2 && burst.size == burst_size && ++full_bursts_ % 8 != 0)
+      return;
     for (std::size_t i = 0, end = ports_[first->port].windows < 2 ? burst.size : 1; i < end; ++i)
       sample(burst.packets[i], burst.headers[i]);
   }
@@ -71,6 +74,7 @@ class Survey {
   Counter ethertype_count_;
   std::array<Counter, most_ethertypes + 1> opaque_;
   std::array<Port, config::limits::ports> ports_;
+  unsigned full_bursts_ = 0;
 };
 
 }  // namespace ringpipe

@@ -9,6 +9,7 @@ TunnelPorts::TunnelPorts(const config::TunnelPorts& replaced) : layers_(destinat
     for (const std::uint16_t port : ports) {
       if (port == 0) continue;
       destinations_[port] = true;
+      hints_[port % hints_.size()] = true;
       sources_[port] = layer_table[tunnel].replies_from_port;
       layers_[port] = static_cast<Layer>(tunnel);
     }

@@ -14,7 +14,8 @@ class TunnelPorts {
   explicit TunnelPorts(const config::TunnelPorts& replaced = {});
 
   [[nodiscard]] bool may_be_tunnel(std::uint16_t source, std::uint16_t destination) const {
-    return destinations_[destination] | sources_[source];
+    return (hints_[destination % hints_.size()] | hints_[source % hints_.size()]) &&
+           (destinations_[destination] || sources_[source]);
   }
   // Layer::done if it is no tunnel's.
   [[nodiscard]] Layer at_destination(std::uint16_t port) const {
@@ -25,6 +26,7 @@ class TunnelPorts {
   }
 
  private:
+  std::bitset<4096> hints_;  // both of the next, folded small enough to stay in the cache
   std::bitset<65536> destinations_, sources_;
   std::vector<Layer> layers_;
 };

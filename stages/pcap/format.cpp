@@ -17,9 +17,8 @@ void add(std::vector<std::uint8_t>& bytes, Numbers... numbers) {
 }
 
 void add_bytes(std::vector<std::uint8_t>& bytes, Bytes more) {
-  const std::size_t at = bytes.size();
-  bytes.resize(at + padded(more.size()));
-  std::ranges::copy(more, bytes.data() + at);
+  for (const std::uint8_t byte : more) bytes.push_back(byte);
+  for (std::size_t size = more.size(); size % 4 != 0; ++size) bytes.push_back(0);
 }
 
 constexpr std::uint32_t end_of_options = 0;

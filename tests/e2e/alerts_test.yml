@@ -19,7 +19,7 @@ tests:
       - {series: 'ringpipe_port_up{port="calm"}', values: 1+0x5 0+0x4}
       - {series: 'ringpipe_config_last_reload_successful{instance="bad"}', values: 1+0x5 0+0x4}
       - {series: 'ringpipe_config_last_reload_successful{instance="mended"}', values: 0+0x5 1+0x4}
-    - {series: 'ringpipe_flows_refused_total{instance="full"}', values: 0+5x10}
+      - {series: 'ringpipe_flows_refused_total{instance="full"}', values: 0+5x10}
       - {series: 'ringpipe_flows_ended_total{instance="flooded", end_reason="evicted"}', values: 0+5x10}
       - {series: 'ringpipe_flows_ended_total{instance="calm", end_reason="idle"}', values: 0+5x10}
       - {series: 'ringpipe_flow_records_total{instance="slow", result="lost"}', values: 0+5x10}

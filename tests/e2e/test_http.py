@@ -51,7 +51,7 @@ def test_promtool_accepts_the_metrics_and_the_reference_lists_exactly_them(losin
         name: set(re.findall(r"\w+", labels))
         for name, labels in re.findall(r"^\| `ringpipe_(\w+)` \|([^|]*)\|", reference, re.MULTILINE)
     }
-    reasons = set(re.findall(r'reason="(\w+)"', text))
+    reasons = set(re.findall(r'\breason="(\w+)"', text))
     assert reasons == set(re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/troubleshooting.md").read_text(), re.MULTILINE))
 
 

@@ -12,7 +12,8 @@ DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends \
   "${packages[@]}" lib{gtest,gmock}-dev:arm64 pkgconf:arm64 relacy-dev file >/dev/null
 
 [[ -f build-aarch64/build.ninja ]] ||
-  meson setup build-aarch64 --cross-file tests/system/aarch64.ini -Dtests=true -Dwerror=true
+  meson setup build-aarch64 --cross-file tests/system/aarch64.ini -Dtests=true -Dwerror=true \
+    -Doptimization=1
 deploy/build.sh build-aarch64 ringpipe tests/unit/unit_tests tests/lfq/lfq_tests
 file build-aarch64/ringpipe
 for tests in lfq/lfq_tests unit/unit_tests; do
