@@ -9,7 +9,7 @@ TunnelPorts::TunnelPorts(const config::TunnelPorts& replaced) : layers_(destinat
     for (const std::uint16_t port : ports) {
       if (port == 0) continue;
       destinations_[port] = true;
-      hints_[port % hints_.size()] = true;
+      hints_[port % hint_count] = 1;
       sources_[port] = layer_table[tunnel].replies_from_port;
       layers_[port] = static_cast<Layer>(tunnel);
     }

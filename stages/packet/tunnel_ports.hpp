@@ -13,9 +13,10 @@ class TunnelPorts {
   // The table's defaults, except for the tunnels that are named.
   explicit TunnelPorts(const config::TunnelPorts& replaced = {});
 
-  [[nodiscard]] bool may_be_tunnel(std::uint16_t source, std::uint16_t destination) const {
-    return (hints_[destination % hints_.size()] | hints_[source % hints_.size()]) &&
-           (destinations_[destination] || sources_[source]);
+  [[nodiscard]] bool may_be_tunnel(std::size_t source, std::size_t destination) const {
+    if ((hints_[destination % hint_count] | hints_[source % hint_count]) == 0) [[likely]]
+      return false;
+    return destinations_[destination] || sources_[source];
   }
   // Layer::done if it is no tunnel's.
   [[nodiscard]] Layer at_destination(std::uint16_t port) const {
@@ -26,7 +27,9 @@ class TunnelPorts {
   }
 
  private:
-  std::bitset<4096> hints_;  // both of the next, folded small enough to stay in the cache
+  static constexpr std::size_t hint_count = 1024;
+
+  std::array<std::uint8_t, hint_count> hints_{};  // the next two, folded to stay in the cache
   std::bitset<65536> destinations_, sources_;
   std::vector<Layer> layers_;
 };
