@@ -14,7 +14,7 @@ namespace ringpipe {
 
 class ParseStage final : public Stage {
  public:
-  struct Setting {
+  struct Setting {      // NOLINT(*-member-init): its reference makes it need an initialiser
     std::size_t index;  // among the parse stages
     bool live;          // packet times are arrival times
     bool offloads;      // an input may deliver GSO super-frames or pending checksums

@@ -38,8 +38,8 @@ std::string id_of_five_tuple(const std::vector<std::string>& words) {
   const std::optional<std::uint8_t> protocol = config::parse_protocol(words[0]);
   if (!protocol)
     throw config::Error(config::quote(words[0]) + " is not a protocol, like tcp, udp or 47");
-  const bool has_ports =
-      protocol == ip_protocol::tcp || protocol == ip_protocol::udp || protocol == ip_protocol::sctp;
+  const bool has_ports = *protocol == ip_protocol::tcp || *protocol == ip_protocol::udp ||
+                         *protocol == ip_protocol::sctp;
   const config::Endpoint src = read_end(words[1], has_ports);
   const config::Endpoint dst = read_end(words[2], has_ports);
   if (src.host.family != dst.host.family)

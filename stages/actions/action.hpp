@@ -14,10 +14,10 @@ namespace ringpipe {
 
 // A packet on its way through a rule's actions.
 struct ActionPacket {
-  Packet* packet;           // null once dropped
-  const Headers* headers;   // of the packet as it is now; null after an edit, until they are needed
-  const Headers* original;  // as it arrived, with what its first fragment added
-  std::uint32_t match;      // its place in the router's RuleMatches
+  Packet* packet{};           // null once dropped
+  const Headers* headers{};   // of the packet as it is now; null after an edit, until needed
+  const Headers* original{};  // as it arrived, with what its first fragment added
+  std::uint32_t match{};      // its place in the router's RuleMatches
   const TrackedPacket* tracked = nullptr;  // if the run has a flow table
 };
 

@@ -35,7 +35,12 @@ inline constexpr auto drop_reasons = std::to_array<DropReasonRow>({
 // A row of the table, named as in DropReason{"too_big"}. A name that is not there does not compile.
 class DropReason {
  public:
-  consteval explicit DropReason(std::string_view name) {
+#if defined(__clang__) && __clang_major__ < 15  // which crashes on consteval in a conditional
+  constexpr
+#else
+  consteval
+#endif
+      explicit DropReason(std::string_view name) {
     while (drop_reasons.at(index_).name != name) ++index_;
   }
 

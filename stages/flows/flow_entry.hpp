@@ -10,7 +10,7 @@ namespace ringpipe {
 
 struct ServerName;
 
-struct alignas(64) FlowEntry {
+struct alignas(64) FlowEntry {  // NOLINT(*-member-init): it starts as zeros
   // While its ClientHello is looked for.
   struct HelloSearch {
     std::uint16_t buffer;          // from 1

@@ -34,8 +34,8 @@ struct FlowCounters {
 class FlowTable {
  public:
   struct Setting {
-    std::size_t capacity;
-    config::Flows::Timeouts timeouts;
+    std::size_t capacity = 0;
+    config::Flows::Timeouts timeouts{};
     bool live = false;          // otherwise time is the packets' own, and no record may be lost
     config::PortSet files = 0;  // in a live run, the ports whose times are not the clock's
     std::vector<RecordFeed*> feeds{};

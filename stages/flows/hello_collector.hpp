@@ -32,7 +32,7 @@ class HelloCollector {
 
  private:
   // A window on a stream. A byte lies at its position modulo the size.
-  struct Buffer {
+  struct Buffer {  // NOLINT(*-member-init): it starts as zeros
     const FlowEntry* flow;
     bool from_dst;
     bool has_start;

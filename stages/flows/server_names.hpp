@@ -19,8 +19,8 @@ struct NameText {
 
 struct ServerName {
   // A bit for each NameSet of one rule table, so that no list is searched for each packet.
-  std::uint32_t table, asked, found;
-  std::uint32_t users;  // when it is free: the next that is
+  std::uint32_t table = 0, asked = 0, found = 0;
+  std::uint32_t users = 0;  // when it is free: the next that is
   NameText text;
 };
 

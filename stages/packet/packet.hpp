@@ -46,9 +46,9 @@ struct Annotation {
 
 // What few packets need. A bit of ol_flags says which parts hold, so most never touch this line.
 struct Meta {
-  std::uint32_t cut;  // bytes on the wire that are not here
-  Offload offload;
-  std::uint64_t received_at;  // in CPU cycles
+  std::uint32_t cut = 0;  // bytes on the wire that are not here
+  Offload offload{};
+  std::uint64_t received_at = 0;  // in CPU cycles
   Annotation annotation;
   CookedHeader cooked;
 };

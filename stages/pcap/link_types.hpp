@@ -55,8 +55,8 @@ struct RawPacket {
 
 // `header`, and then the packet's bytes from `begin`.
 struct Reframed {
-  EthernetHeader header;
-  std::size_t begin;
+  EthernetHeader header{};
+  std::size_t begin = 0;
   std::size_t trailer = 0;  // bytes at the end, on the wire, that are left out
 };
 
