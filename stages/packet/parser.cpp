@@ -33,6 +33,8 @@ void walk(Layer next, Cursor& cursor) {
     next = steps[static_cast<std::size_t>(next)](cursor);
   }
   headers.opaque_type = cursor.opaque_type;
+  // PPPoE may claim less than the header that was read behind it.
+  if (headers.content_end < headers.network) headers.content_end_is_known = false;
   if (!headers.content_end_is_known) headers.content_end = static_cast<std::uint32_t>(cursor.end);
   if (cursor.ip_since_ethernet) return;
 

@@ -44,3 +44,9 @@ def test_per_vlan_keeps_tenants_apart():
     assert duplicates(frames) == 2
     assert duplicates(frames, per_vlan=True) == duplicates(frames, ["strip_vlan"], per_vlan=True) == 1
     assert duplicates([erspan(frame(), vlan=id) for id in (10, 20, 10)], ["decap"], per_vlan=True) == 1
+
+
+def test_a_frame_whose_lengths_contradict_each_other_is_still_compared():
+    empty_pppoe = ARP[:12] + bytes.fromhex("8864 1100 0001 0000 21") + bytes([0x11] * 30)
+    short_ip = frame()[:16] + b"\0\4" + frame()[18:]
+    assert duplicates([empty_pppoe, short_ip] * 2) == 2

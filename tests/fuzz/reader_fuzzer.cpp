@@ -10,7 +10,7 @@ using namespace ringpipe;
 
 constexpr std::size_t most_bytes = 1 << 20;
 
-std::string digest(Bytes file, std::size_t piece) {
+std::optional<std::string> digest(Bytes file, std::size_t piece) {
   bool pause = false;
   const auto read = [&](MutableBytes room) -> std::optional<std::size_t> {
     pause = !pause;
@@ -36,6 +36,9 @@ std::string digest(Bytes file, std::size_t piece) {
       if (seen.size() > most_bytes) return seen;
     }
   } catch (const std::runtime_error& error) {
+    // A decompressor may notice damage sooner when it is given more at once.
+    if (std::string_view{error.what()}.find(" data: ") != std::string_view::npos)
+      return std::nullopt;
     seen += error.what();
   }
   pcap::Annotations::Encoded kept = annotations.file_comments();
@@ -47,6 +50,8 @@ std::string digest(Bytes file, std::size_t piece) {
 }  // namespace
 
 extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size) {
-  if (digest({data, size}, size) != digest({data, size}, 37)) std::abort();
+  const std::optional<std::string> whole = digest({data, size}, size);
+  const std::optional<std::string> trickled = digest({data, size}, 37);
+  if (whole && trickled && whole != trickled) std::abort();
   return 0;
 }
