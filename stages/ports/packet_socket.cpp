@@ -16,8 +16,8 @@ namespace {
 class FrameFilter {
  public:
   struct Test {
-    int field;
-    std::uint32_t value;
+    int field{};
+    std::uint32_t value{};
     bool equal = true;
   };
 
