@@ -20,7 +20,7 @@ namespace {
 
 constexpr const char* demo_configuration = R"(
 ports:
-  tap:     {generate: {flows: 5000, size: imix, rate: 200000}}
+  tap:     {generate: {flows: 5000, size: imix, rate: 60000}}
   mirror:  {generate: {flows: 300, size: 128, rate: 40000}}
   sensor1: {discard: true}
   sensor2: {discard: true}

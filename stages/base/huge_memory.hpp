@@ -37,6 +37,12 @@ class ZeroedArray {
   explicit ZeroedArray(std::size_t count)
       : memory_(count * sizeof(T), HugeMemory::Pages::transparent) {}
 
+  // For a live run, where a page fault on an lcore would lose packets.
+  void touch_all() const {
+    for (std::size_t at = 0; at < memory_.size(); at += 4096)
+      static_cast<volatile char*>(memory_.data())[at] = 0;
+  }
+
   T& operator[](std::size_t index) const { return static_cast<T*>(memory_.data())[index]; }
 
  private:

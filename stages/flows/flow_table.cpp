@@ -70,6 +70,9 @@ FlowTable::FlowTable(Setting setting)
   std::random_device entropy;
   for (std::uint64_t& seed : seeds_) seed = std::uint64_t{entropy()} << 32 | entropy();
   ended_.reserve(Burst::capacity + entries_per_step);
+  if (!setting_.live) return;
+  entries_.touch_all();
+  index_.touch_all();
 }
 
 // Not hash_flow, whose collisions anyone can work out.

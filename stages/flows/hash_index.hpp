@@ -19,6 +19,8 @@ class HashIndex {
 
   explicit HashIndex(std::size_t most_items) : size_(size_for(most_items)), slots_(size_) {}
 
+  // While it is empty.
+  void touch_all() const { slots_.touch_all(); }
   void prefetch(std::uint32_t hash) const { __builtin_prefetch(&slots_[home_of(hash)]); }
 
   // The first with this hash that `is_wanted`.

@@ -20,7 +20,9 @@ class HelloCollector {
   static std::size_t bytes();
 
   // If `live`, decryption is rationed.
-  explicit HelloCollector(bool live) : live_(live) {}
+  explicit HelloCollector(bool live) : live_(live) {
+    if (live) buffers_.touch_all();
+  }
 
   // Each takes a payload of a flow that has looks left, and ends them at a complete hello. It
   // returns that one's name, which lasts until the next call, or else nothing.
