@@ -21,7 +21,7 @@ struct Vocabulary {
     std::any (*read)(const Value& argument);  // which is empty if the action is written bare
     bool needs_flow_order = false;
     bool needs_flows = false;
-    std::size_t memory = 0;  // bytes, however many rules use it
+    std::size_t memory = 0;  // bytes for each owner of conversations, however many rules use it
   };
 
   struct Wrapper {

@@ -9,13 +9,13 @@ version_flag = '-DRINGPIPE_VERSION="@0@"'.format(meson.project_version())
 
 pipeline_sources = files(
   'control/control_server.cpp', 'control/live_capture.cpp', 'control/reload.cpp',
-  'control/supervisor.cpp', 'control/unix_socket.cpp', 'plan/file_conflicts.cpp',
-  'control/shunt_list.cpp', 'runtime/flow_keeper.cpp', 'runtime/port_table.cpp',
-  'runtime/reconfigure.cpp',
+  'control/shunt_list.cpp', 'control/supervisor.cpp', 'control/unix_socket.cpp',
   'metrics/http_server.cpp', 'metrics/prometheus.cpp', 'metrics/routes.cpp', 'metrics/status.cpp',
-  'plan/filter_check.cpp',
-  'plan/memory.cpp', 'plan/plan.cpp', 'plan/plan_text.cpp', 'runtime/eal.cpp', 'runtime/host.cpp', 'runtime/lcore.cpp',
-  'runtime/pipeline.cpp', 'runtime/pool.cpp', 'runtime/pool_handler.cpp', 'runtime/snapshot.cpp',
+  'plan/file_conflicts.cpp', 'plan/filter_check.cpp', 'plan/memory.cpp', 'plan/plan.cpp',
+  'plan/plan_text.cpp',
+  'runtime/assembly.cpp', 'runtime/eal.cpp', 'runtime/flow_keeper.cpp', 'runtime/host.cpp',
+  'runtime/lcore.cpp', 'runtime/pipeline.cpp', 'runtime/pool.cpp', 'runtime/pool_handler.cpp',
+  'runtime/port_table.cpp', 'runtime/reconfigure.cpp', 'runtime/snapshot.cpp',
 )
 if get_option('quick_start')
   pipeline_sources += files('runtime/quick_start.cpp')
@@ -29,6 +29,8 @@ pipeline_lib = static_library('pipeline', pipeline_sources, dependencies: pipeli
 pipeline_dep = declare_dependency(link_with: pipeline_lib, dependencies: pipeline_deps,
                                   link_args: '-Wl,--no-as-needed,-lrte_mempool_ring,--as-needed')
 
-command_sources = files('main.cpp', 'cli/client.cpp', 'cli/explain.cpp', 'cli/explanation.cpp',
-                        'cli/extcap.cpp', 'cli/flows.cpp',
-                        'cli/run.cpp', 'cli/tcpdump_flags.cpp', 'cli/top.cpp')
+command_sources = files(
+  'main.cpp', 'cli/capture.cpp', 'cli/client.cpp', 'cli/explain.cpp', 'cli/explanation.cpp',
+  'cli/extcap.cpp', 'cli/flows.cpp', 'cli/run.cpp', 'cli/status_screen.cpp',
+  'cli/tcpdump_flags.cpp', 'cli/top.cpp',
+)

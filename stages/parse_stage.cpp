@@ -104,7 +104,9 @@ std::size_t ParseStage::take_reassembled(Packets room, OffloadSupport support) {
 
 ParseStage::Found ParseStage::parse_headers() {
   const Packets packets = Packets{burst_.packets}.first(burst_.size);
-  if (setting_.fed_by_other_lcores) {
+  if (setting_.fed_by_other_lcores && setting_.shares_lcore_with_tx) {
+    take_over(packets, rules_->reads_payloads());
+  } else if (setting_.fed_by_other_lcores) {
     for (const Packet* packet : packets) __builtin_prefetch(packet);
   }
   std::size_t segments = 0;

@@ -22,6 +22,7 @@ class ParseStage final : public Stage {
     bool fed_by_other_lcores;
     const OutputStates& output_states;
     bool reassembles = false;
+    bool shares_lcore_with_tx = false;
     config::PortSet merged_ports = 0;
   };
 

@@ -20,7 +20,4 @@ struct Answer {
 // Throws what the daemon reports, as the kind of exception that gives its exit status.
 Answer ask(std::string socket_path, const Json& request);
 
-// The screen of `top` and of `status`. Rates are since `before`, or since the start if it is empty.
-std::vector<std::string> status_lines(const Json& now, const Json& before);
-
 }  // namespace ringpipe::cli

@@ -26,7 +26,7 @@ constexpr std::size_t most_unprinted = 20'000;
 class Explainer {
  public:
   Explainer(const config::Config& config, config::PortId input, bool json)
-      : config_(config), input_(input), json_(json), rules_(config, 1, state_) {
+      : config_(config), input_(input), json_(json), rules_(config, ParseStages{}, state_) {
     for (std::size_t id = 0; id < config.ports.size(); ++id) {
       router_.outputs.add_writer(id,
                                  std::make_unique<RingWriter>(rings_.emplace_back(ring_size, false),

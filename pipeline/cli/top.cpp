@@ -1,159 +1,17 @@
-// `top`, and the screen that it shares with `status`.
+// `top`: keeps the status on a terminal, up to date.
 #include <poll.h>
 #include <sys/ioctl.h>
 #include <termios.h>
 
 #include <fmt/format.h>
 
-#include "config/text.hpp"
 #include "pipeline/cli/client.hpp"
 #include "pipeline/cli/commands.hpp"
+#include "pipeline/cli/status_screen.hpp"
 #include "pipeline/control/signals.hpp"
-#include "pipeline/metrics/status.hpp"
 
 namespace ringpipe::cli {
 namespace {
-
-using Pointer = Json::json_pointer;
-
-std::string bar(double share) {
-  constexpr int width = 20;
-  const auto filled = static_cast<std::size_t>(std::ceil(std::clamp(share, 0.0, 1.0) * width));
-  return fmt::format("[{:.<{}}]", std::string(filled, '#'), width);
-}
-
-class Screen {
- public:
-  Screen(const Json& now, const Json& before) : now_(now), before_(before) {}
-
-  std::vector<std::string> lines() {
-    std::uint64_t dropped = 0;
-    for (const Json& count : now_["dropped"]) dropped += count.get<std::uint64_t>();
-    add("ringpipe {}, forwarding for {:.0f} s", now_["version"].get<std::string>(),
-        now_["seconds"].get<double>());
-    add("received {} + copied {} = sent {} + dropped {} + in flight {}", total(root_ / "received"),
-        total(root_ / "copied"), total(root_ / "sent"), grouped(dropped),
-        total(root_ / "in_flight"));
-    add_ports();
-    add_states();
-    add_rings_and_lcores();
-    add_counters("DROPPED", "dropped");
-    for (const auto& [title, key] : {std::pair{"WRAPPER", "wrappers"},
-                                     {"NO IP, BY ETHERTYPE", "opaque"},
-                                     {"REASSEMBLY", "reassembly"}}) {
-      if (!now_.value(key, Json{}).empty()) add_counters(title, key);
-    }
-    if (now_.value(root_ / "flows" / "capacity", 0.0) != 0) add_flows();
-    add_counters("RULE", "rules");
-    return std::move(lines_);
-  }
-
- private:
-  template <typename... Arguments>
-  void add(fmt::format_string<Arguments...> format, Arguments&&... arguments) {
-    lines_.push_back(config::printable(fmt::format(format, std::forward<Arguments>(arguments)...)));
-  }
-
-  [[nodiscard]] double growth(const Pointer& counter) const {
-    const double seconds = now_["seconds"].get<double>() - before_.value("seconds", 0.0);
-    return seconds > 0
-               ? std::max(now_.value(counter, 0.0) - before_.value(counter, 0.0), 0.0) / seconds
-               : 0;
-  }
-  [[nodiscard]] std::string rate(const Pointer& counter) const {
-    return grouped(std::llround(growth(counter)));
-  }
-  [[nodiscard]] std::string total(const Pointer& counter) const {
-    return grouped(now_.at(counter));
-  }
-
-  void add_ports() {
-    add("");
-    add("{:<16}{:>5}{:>12}{:>12}{:>11}{:>11}{:>12}", "PORT", "LINK", "RX/s", "TX/s", "RX Mbit/s",
-        "TX Mbit/s", "MISSED");
-    for (const auto& port : now_["ports"].items()) {
-      const Pointer at = root_ / "ports" / port.key();
-      add("{:<16}{:>5}{:>12}{:>12}{:>11.1f}{:>11.1f}{:>12}", port.key(),
-          port.value().value("deaf", false) ? "DEAF" : (port.value()["up"] == true ? "up" : "DOWN"),
-          rate(at / "received"), rate(at / "sent"), growth(at / "received_bytes") * 8e-6,
-          growth(at / "sent_bytes") * 8e-6, total(at / "missed"));
-    }
-  }
-
-  void add_states() {
-    bool has_title = false;
-    for (const auto& [name, port] : now_["ports"].items()) {
-      const std::string state = port.value("state", "up");
-      if (state == "up" && port.value("flows", 0.0) == 0) continue;
-      if (!std::exchange(has_title, true)) {
-        add("");
-        add("{:<16}{:>10}  {}", "PORT", "FLOWS", "STATE");
-      }
-      add("{:<16}{:>10}  {}{}", name, grouped(port["flows"]), state,
-          port["cause"].is_null() ? "" : ": " + port["cause"].get<std::string>());
-    }
-  }
-
-  void add_rings_and_lcores() {
-    add("");
-    add("{:<16}{:>5} {:<22}{:>14}{:>8}{:>13}", "RING", "KIND", "FILL", "", "PEAK", "DROPPED");
-    for (const Json& ring : now_["rings"]) {
-      const int occupancy = ring["occupancy"];
-      const int capacity = ring["capacity"];
-      add("{:<16}{:>5} {}{:>14}{:>8}{:>13}", ring["name"].get<std::string>(),
-          ring["kind"].get<std::string>(), bar(1.0 * occupancy / capacity),
-          fmt::format("{}/{}", occupancy, capacity), ring["high_watermark"].get<int>(),
-          grouped(ring["dropped"]));
-    }
-    add("");
-    add("{:<16}{:>5} {}", "LCORE", "CPU", "LOAD");
-    for (std::size_t i = 0; i < now_["lcores"].size(); ++i) {
-      const Json& lcore = now_["lcores"][i];
-      const double load = std::min(growth(root_ / "lcores" / i / "busy_seconds"), 1.0);
-      const std::vector<std::string> stages = lcore["stages"];
-      add("{:<16}{:>5} {}{:>4.0f}%", fmt::format("{} {}", i, fmt::join(stages, "+")),
-          lcore["cpu"].get<int>(), bar(load), 100 * load);
-    }
-  }
-
-  void add_flows() {
-    const Pointer flows = root_ / "flows";
-    const auto add_row = [&](const std::string& title, const Pointer& counter) {
-      if (now_.at(counter) != 0) add("{:<21}{:>12}{:>18}", title, rate(counter), total(counter));
-    };
-    add("");
-    add("{:<21}{:>12}{:>18}", "FLOWS", "PER SECOND", "IN ALL");
-    add("active {} of {}, shunts {}", total(flows / "active"), total(flows / "capacity"),
-        total(flows / "shunts"));
-    add_row("created", flows / "created");
-    for (const std::string group : {"ended", "refused"}) {
-      for (const auto& counter : now_.at(flows / group).items())
-        add_row(group + " " + counter.key(), flows / group / counter.key());
-    }
-    for (const auto& outlet : now_.at(flows / "records").items()) {
-      for (const char* const result : {"written", "lost"})
-        add_row(outlet.key() + " " + result, flows / "records" / outlet.key() / result);
-    }
-  }
-
-  void add_counters(std::string_view title, const std::string& key) {
-    std::vector<std::pair<std::uint64_t, std::string>> counters;
-    for (const auto& counter : now_[key].items())
-      counters.emplace_back(counter.value(), counter.key());
-    std::stable_sort(counters.begin(), counters.end(),
-                     [](const auto& left, const auto& right) { return left.first > right.first; });
-    add("");
-    add("{:<21}{:>12}{:>18}", title, "PER SECOND", "IN ALL");
-    for (const auto& counter : counters)
-      add("{:<21}{:>12}{:>18}", counter.second, rate(root_ / key / counter.second),
-          grouped(counter.first));
-  }
-
-  const Json& now_;
-  const Json& before_;
-  Pointer root_;
-  std::vector<std::string> lines_;
-};
 
 // The terminal's other screen, with keys read one at a time.
 class FullScreen {
@@ -190,10 +48,6 @@ class FullScreen {
 };
 
 }  // namespace
-
-std::vector<std::string> status_lines(const Json& now, const Json& before) {
-  return Screen{now, before}.lines();
-}
 
 int top(const Options& options) {
   const Signals signals{SIGINT, SIGTERM, SIGHUP};

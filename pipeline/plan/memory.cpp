@@ -83,9 +83,10 @@ std::vector<MemoryUse> memory_uses(const Plan& plan, const config::Config& confi
   if (config.reassemble) uses.push_back({"reassembly", plan.parse_stages * 3 * mebibyte});
   if (config.flows) add_flows(plan, *config.flows, uses);
   std::set<std::string> actions;
+  const std::size_t owners = plan.stages_own_conversations() ? plan.parse_stages : 1;
   for (const config::Rule& rule : config.rules) {
     for (const config::Action& action : rule.actions) {
-      const std::size_t bytes = ActionKind::named(action.kind).syntax.memory;
+      const std::size_t bytes = owners * ActionKind::named(action.kind).syntax.memory;
       if (bytes != 0 && actions.insert(action.kind).second) uses.push_back({action.kind, bytes});
     }
   }

@@ -53,6 +53,9 @@ struct Plan {
   std::vector<unsigned> control_cpus{};  // those that no lcore has, or else all
   std::vector<std::string> warnings{};
 
+  [[nodiscard]] bool stages_own_conversations() const {
+    return parse_stages == 1 || dispatch == config::Dispatch::hash;
+  }
   // Whether every packet stays on the lcore that received it.
   [[nodiscard]] bool is_run_to_completion() const {
     return std::ranges::all_of(

@@ -38,7 +38,7 @@ std::vector<std::string> Pipeline::reconfigure(const config::Config& fresh) {
   const PortChanges changes{port_settings_, fresh.ports};
   if ((changes.added | changes.removed) != 0 && !await_answers())
     throw std::runtime_error("an lcore has stopped polling, so no port can change");
-  auto table = std::make_shared<const RuleTable>(fresh, plan_.parse_stages, state_);
+  auto table = compile_rules(fresh);
   const Plan plan = make_plan(fresh, plan_.allowed_cpus);
   PortTable::Ports opened;
   std::vector<OpenPort*> added;

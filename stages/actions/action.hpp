@@ -29,8 +29,8 @@ struct ActionPacket {
 // How an action changes or drops a packet: drops are counted, and no other rule's copy changes.
 class PacketEditor {
  public:
-  PacketEditor(Ledger& ledger, Linearizer& its_linearizer)
-      : linearizer(its_linearizer), ledger_(ledger) {}
+  PacketEditor(Ledger& ledger, Linearizer& its_linearizer, std::size_t its_stage)
+      : linearizer(its_linearizer), stage(its_stage), ledger_(ledger) {}
 
   // Of the packet as it is now.
   const Headers& headers(ActionPacket& item) {
@@ -60,6 +60,7 @@ class PacketEditor {
   }
 
   Linearizer& linearizer;
+  std::size_t stage;  // among the parse stages
   FlowTable* flows = nullptr;
   bool has_chained = false;  // an edit has left a packet in several buffers
 
@@ -80,7 +81,8 @@ class PacketEditor {
 class Action {
  public:
   struct Traits {
-    bool reads_flow = false;              // the conversation in ActionPacket::original
+    bool reads_flow = false;  // the conversation in ActionPacket::original
+    bool reads_payload = false;
     bool needs_finished_packets = false;  // no GSO super-frame or pending checksum offload
   };
 
@@ -96,12 +98,17 @@ class Action {
   Traits traits_;
 };
 
+struct ParseStages {
+  std::size_t count = 1;
+  bool own_conversations = true;  // all of a conversation's packets come to the same one
+};
+
 struct ActionContext {
   std::string identity;  // the same for this action of this rule after a reload
   SharedState& state;
   bool live;           // otherwise every input is a file, and time is the packets' own
   bool only_to_files;  // where a packet's wire length survives
-  bool is_shared;      // by several parse stages
+  ParseStages stages;
 };
 
 // Each action defines one of these, which registers it.

@@ -63,17 +63,22 @@ std::array<Start, 2> start_masks(std::uint8_t ignored_class_bits) {
 class Dedup final : public Action {
  public:
   Dedup(const Settings& settings, const ActionContext& context)
-      : Action({.needs_finished_packets = true}),
+      : Action({.reads_payload = true, .needs_finished_packets = true}),
         settings_(settings),
-        masks_(start_masks(settings.ignored_class_bits)),
-        table_(context.state.get<SeenTable>("seen packets", context.live, context.is_shared)) {
+        masks_(start_masks(settings.ignored_class_bits)) {
+    // Copies of a packet are of one conversation, so its owner needs no other stage's table.
+    const bool is_shared = !context.stages.own_conversations;
+    for (std::size_t stage = 0; stage < context.stages.count; ++stage) {
+      const std::string name = "seen packets " + std::to_string(is_shared ? 0 : stage);
+      tables_.push_back(context.state.get<SeenTable>(name, context.live, is_shared));
+    }
     for (std::size_t i = 0; i < salts_.size(); ++i)
-      salts_[i] = hash_name(context.identity, load<std::uint64_t>(&table_->secret[2 * i]));
+      salts_[i] = hash_name(context.identity, load<std::uint64_t>(&tables_[0]->secret[2 * i]));
   }
 
   [[gnu::flatten]] void apply(std::span<ActionPacket> batch, PacketEditor& editor) const override {
     std::array<SeenTable::Key, Burst::capacity> keys;  // NOLINT(*-member-init): filled first
-    const SeenTable& table = *table_;
+    const SeenTable& table = *tables_[editor.stage];
     SeenTable::Key* key = keys.data();
     for (ActionPacket& item : batch) *key++ = identify(item, editor, table);
     key = keys.data();
@@ -95,7 +100,7 @@ class Dedup final : public Action {
       const Headers& headers = editor.headers(item);
       if (headers.ran_out && !headers.outer.has_ports) return {};
       const Bytes frame = editor.linearizer.view(item.packet);
-      if (headers.network_end == 0) return identify_frame(headers, frame, salt);
+      if (headers.network_end == 0) return identify_frame(headers, frame, salt, table);
       length = headers.network_end - headers.network;
       ip = frame.first(std::min<std::size_t>(headers.network_end, frame.size()))
                .subspan(headers.network);
@@ -111,20 +116,20 @@ class Dedup final : public Action {
   }
 
   [[nodiscard, gnu::noinline, gnu::flatten]] SeenTable::Key identify_frame(
-      const Headers& headers, Bytes frame, std::uint64_t salt) const {
+      const Headers& headers, Bytes frame, std::uint64_t salt, const SeenTable& table) const {
     const std::size_t end = content_end(headers, frame);
     const std::uint64_t stations =
         multiply_and_fold(load<std::uint64_t>(&headers.outer.src) ^ salt,
                           load<std::uint64_t>(&headers.outer.dst) ^ salts_[1]);
     const Bytes content = frame.first(std::min(end, frame.size())).subspan(headers.network);
-    return table_->key_of(
+    return table.key_of(
         mix(stations + (std::uint64_t{headers.ethertype} << 32) + (end - headers.network)),
-        hash_content(content, table_->secret.data()));
+        hash_content(content, table.secret.data()));
   }
 
   Settings settings_;
   std::array<Start, 2> masks_;
-  std::shared_ptr<SeenTable> table_;
+  std::vector<std::shared_ptr<SeenTable>> tables_;  // by parse stage
   std::array<std::uint64_t, 2> salts_{};
 };
 

@@ -1,4 +1,4 @@
-// Remembers the last million packets or so for all of a run's `dedup` actions, with no lock.
+// Remembers the last million packets or so for `dedup`, with no lock.
 #pragma once
 
 #include <atomic>
@@ -78,7 +78,7 @@ class SeenTable {
         newest += (~(read<Shared>(key.bucket[newest + step].time) ^ first) >> 63) * step;
       const Time lap = (first ^ (newest + 1) / ways * lap_bit) & lap_bit;
       Entry& victim = key.bucket[(newest + 1) % ways];
-      if (is_recent<Shared>(key, now, window)) return true;
+      if (is_recent<Shared>(key, newest, now, window)) return true;
       const Entry fresh{key.fingerprint, now | lap};
       if constexpr (!Shared) {
         victim = fresh;
@@ -93,22 +93,16 @@ class SeenTable {
     }
   }
 
-  // Forgets a sighting from outside the window.
+  // By the packet's latest sighting, so the search goes backwards from the `newest` entry.
   template <bool Shared>
-  [[gnu::always_inline]] static bool is_recent(Key key, Time now, Time window) {
-    Entry* known = key.bucket;
+  [[gnu::always_inline]] static bool is_recent(Key key, std::size_t newest, Time now, Time window) {
 #pragma GCC unroll 8
-    for (; known != key.bucket + ways; ++known) {
-      if (read<Shared>(known->fingerprint) == key.fingerprint) break;
-    }
-    if (known == key.bucket + ways) return false;
-    // The second look shows that the time belongs to this fingerprint.
-    if (distance(now, read<Shared>(known->time) & ~lap_bit) <= window)
-      return read<Shared>(known->fingerprint) == key.fingerprint;
-    if constexpr (Shared) {
-      std::atomic_ref{known->fingerprint}.compare_exchange_strong(key.fingerprint, 0);
-    } else {
-      known->fingerprint = 0;
+    for (std::size_t age = 0; age < ways; ++age) {
+      Entry& known = key.bucket[(newest - age) % ways];
+      if (read<Shared>(known.fingerprint) != key.fingerprint) continue;
+      // The second look shows that the time belongs to this fingerprint.
+      return distance(now, read<Shared>(known.time) & ~lap_bit) <= window &&
+             read<Shared>(known.fingerprint) == key.fingerprint;
     }
     return false;
   }

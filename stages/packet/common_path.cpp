@@ -5,6 +5,7 @@
 
 #include "stages/packet/layers/network.hpp"
 #include "stages/packet/layers/transport.hpp"
+#include "stages/packet/link_headers.hpp"
 
 namespace ringpipe {
 namespace {
@@ -68,11 +69,11 @@ class CommonPath {
     const std::uint32_t type = read_ethernet(false);
     if (type == ethertype::mpls) return read_labels();
     if (type != row_of(layer("pppoe")).ethertypes.front()) return type;
-    constexpr std::uint32_t ppp_ipv4 = 0x0021, ppp_ipv6 = 0x0057;
-    const auto* const protocol = peek<wire::U16>(sizeof(wire::Pppoe));
-    if (protocol == nullptr || (*protocol != ppp_ipv4 && *protocol != ppp_ipv6)) return odd;
-    at_ += sizeof(wire::Pppoe) + sizeof *protocol;
-    return *protocol == ppp_ipv4 ? ethertype::ipv4 : ethertype::ipv6;
+    if (peek<wire::Pppoe>() == nullptr) return odd;
+    at_ += sizeof(wire::Pppoe);
+    const PppHeader ppp = read_ppp({bytes_ + at_, end_ - at_});
+    at_ += ppp.size;
+    return ppp.type == ethertype::ipv4 || ppp.type == ethertype::ipv6 ? ppp.type : odd;
   }
 
   std::uint32_t read_labels() {
@@ -213,25 +214,36 @@ class CommonPath {
     headers_.content = Content::udp;
     if (!tunnel_ports.may_be_tunnel(udp.ports.src, udp.ports.dst)) return done;
     at_ += sizeof udp;
-    const auto* const words = peek<std::array<wire::U32, 2>>();
-    if (words == nullptr) return odd;
-    const std::uint32_t first = (*words)[0], second = (*words)[1];
-    const Layer tunnel = tunnel_ports.at_destination(udp.ports.dst);
-    if (tunnel == layer("gtp")) return read_gtp();
-    constexpr std::uint32_t geneve_fixed_bits = 0xc03f'0000;  // the version, and the reserved flags
     // On a port for any tunnel, VXLAN is the first that the walk tries.
-    const bool is_vxlan = tunnel == layer("vxlan") && first == wire::Vxlan::has_vni << 24;
-    const bool is_geneve = tunnel == layer("geneve") && (first & geneve_fixed_bits) == 0;
-    if (!(is_vxlan || is_geneve) || (second & 0xff) != 0) return odd;
-    headers_.vnis[headers_.vni_count++] = second >> 8;
-    return is_vxlan ? enter(tunnel, sizeof *words, frame)
-                    : enter(tunnel, sizeof *words + (first >> 24) * 4, first & 0xffff);
+    const Layer tunnel = tunnel_ports.at_destination(udp.ports.dst);
+    if (tunnel == layer("vxlan")) return read_vxlan();
+    if (tunnel == layer("geneve")) return read_geneve();
+    return tunnel == layer("gtp") ? read_gtp() : odd;
+  }
+
+  std::uint32_t read_vxlan() {
+    const auto* const vxlan = peek<wire::Vxlan>();
+    if (vxlan == nullptr || vxlan->flags != wire::Vxlan::has_vni ||
+        (vxlan->policy | vxlan->next_protocol | vxlan->reserved) != 0)
+      return odd;
+    headers_.vnis[headers_.vni_count++] = vxlan->vni;
+    return enter(layer("vxlan"), sizeof *vxlan, frame);
+  }
+
+  std::uint32_t read_geneve() {
+    const auto* const geneve = peek<wire::Geneve>();
+    if (geneve == nullptr || geneve->version() != 0 || geneve->has_reserved_flags() ||
+        geneve->reserved != 0)
+      return odd;
+    headers_.vnis[headers_.vni_count++] = geneve->vni;
+    return enter(layer("geneve"), geneve->size(), geneve->type);
   }
 
   // With at most one extension header, as 5G has.
   std::uint32_t read_gtp() {
     constexpr std::uint8_t bare = 0x30, has_sequence = 0x02, has_extension = 0x04, user_data = 255;
-    const auto& gtp = *reinterpret_cast<const wire::Gtp*>(bytes_ + at_);
+    if (peek<wire::Gtp>() == nullptr) return odd;
+    const wire::Gtp& gtp = *peek<wire::Gtp>();
     if ((gtp.flags & ~(has_sequence | has_extension)) != bare || gtp.message != user_data)
       return odd;
     std::size_t size = sizeof gtp + (gtp.flags != bare ? 4 : 0);
@@ -258,15 +270,14 @@ class CommonPath {
 
   // Of type II or III, around a frame that it has not cut.
   std::uint32_t read_erspan() {
-    constexpr std::uint32_t cut = 0x0400, other_payloads = 0x7c00, has_subheader = 1;
-    const auto* const words = peek<std::array<wire::U32, 3>>();
-    if (words == nullptr || headers_.inner_vlan_count == max_recorded_vlans) return odd;
-    const std::uint32_t first = (*words)[0], third = (*words)[2], version = first >> 28;
-    if ((first & cut) != 0 || (version != 1 && (version != 2 || (third & other_payloads) != 0)))
-      return odd;
-    if (const std::uint16_t vlan = first >> 16 & 0xfff)
-      headers_.inner_vlans[headers_.inner_vlan_count++] = vlan;
-    return enter(layer("erspan"), version == 1 ? 8 : 12 + 8 * (third & has_subheader), frame);
+    const auto* const tail = peek<wire::ErspanTail>(sizeof(wire::Erspan));  // or the frame's start
+    if (tail == nullptr || headers_.inner_vlan_count == max_recorded_vlans) return odd;
+    const wire::Erspan& erspan = *peek<wire::Erspan>();
+    const bool has_tail = erspan.version() == 2 && tail->payload() == wire::ErspanTail::frame;
+    if (erspan.is_truncated() || (erspan.version() != 1 && !has_tail)) return odd;
+    if (erspan.vlan() != 0) headers_.inner_vlans[headers_.inner_vlan_count++] = erspan.vlan();
+    const std::size_t more = has_tail ? sizeof *tail + tail->subheader_size() : 0;
+    return enter(layer("erspan"), sizeof erspan + more, frame);
   }
 
   // What follows checks that its own header is there.

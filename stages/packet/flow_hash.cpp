@@ -39,10 +39,8 @@ void hash_conversations(const Headers* headers, std::span<const std::uint16_t> c
       __builtin_cpu_supports("avx512vl"))
     return hash_with_avx512(headers, chosen, by_addresses ? 0 : ~std::uint64_t{0}, hashes.data());
 #endif
-  for (std::size_t i = 0; i < chosen.size(); ++i) {
-    const Flow& flow = headers[chosen[i]].conversation();
-    hashes[i] = by_addresses ? hash_addresses(flow) : hash_flow(flow);
-  }
+  for (std::size_t i = 0; i < chosen.size(); ++i)
+    hashes[i] = hash_conversation(headers[chosen[i]].conversation(), by_addresses);
 }
 
 }  // namespace ringpipe

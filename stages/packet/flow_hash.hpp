@@ -39,7 +39,11 @@ inline std::uint64_t hash_flow(const Flow& flow) {
              hash_endpoint(flow.dst, flow.dst_port.value()) + flow.proto);
 }
 
-// Either of those two for up to 64 conversations, eight at a time where the processor can.
+inline std::uint64_t hash_conversation(const Flow& flow, bool by_addresses) {
+  return by_addresses ? hash_addresses(flow) : hash_flow(flow);
+}
+
+// The same for up to 64 conversations, eight at a time where the processor can.
 void hash_conversations(const Headers* headers, std::span<const std::uint16_t> chosen,
                         bool by_addresses, std::array<std::uint64_t, 64>& hashes);
 

@@ -6,6 +6,32 @@
 
 namespace ringpipe {
 
+namespace {
+
+// For writing, since this core will fill the buffer next. GCC has no such prefetch for plain
+// x86-64.
+void claim_line(const void* line) {
+#ifdef __x86_64__
+  asm volatile("prefetchw (%0)" : : "r"(line));
+#else
+  __builtin_prefetch(line, 1);
+#endif
+}
+
+}  // namespace
+
+void take_over(Packets packets, bool with_payloads) {
+  constexpr std::size_t line = RTE_CACHE_LINE_SIZE;
+  for (const Packet* packet : packets) {
+    claim_line(packet);
+    claim_line(&packet->next);
+  }
+  for (const Packet* packet : packets) {
+    const std::size_t length = with_payloads ? packet->data_len : 1;
+    for (std::size_t at = 0; at < length; at += line) claim_line(data(packet) + at);
+  }
+}
+
 void free_packet(Packet* packet) {
   while (packet != nullptr) {
     Packet* const part = std::exchange(packet, packet->next);

@@ -92,6 +92,10 @@ inline std::uint64_t total_bytes(Packets packets) {
   return bytes;
 }
 
+// Claims the cache lines of packets that another core has written and this one will free, all at
+// once. One miss after another would cost more than all the work on them.
+void take_over(Packets packets, bool with_payloads);
+
 void free_packets(Packets packets);
 void free_packet(Packet* packet);
 

@@ -148,6 +148,36 @@ struct [[gnu::may_alias]] Vxlan {
   std::uint8_t reserved;
 };
 
+struct [[gnu::may_alias]] Geneve {
+  std::uint8_t version_and_words, flags;
+  U16 type;
+  U24 vni;
+  std::uint8_t reserved;
+
+  [[nodiscard]] unsigned version() const { return version_and_words >> 6; }
+  [[nodiscard]] std::size_t size() const { return 8 + std::size_t{version_and_words & 63U} * 4; }
+  [[nodiscard]] bool has_reserved_flags() const { return (flags & 0x3f) != 0; }
+};
+
+// Type II has version 1. Type III has version 2, and goes on with an ErspanTail.
+struct [[gnu::may_alias]] Erspan {
+  U16 version_and_vlan, flags_and_session;
+  U32 index_or_time;
+
+  [[nodiscard]] unsigned version() const { return version_and_vlan >> 12; }
+  [[nodiscard]] std::uint16_t vlan() const { return version_and_vlan & 0xfff; }
+  [[nodiscard]] bool is_truncated() const { return (flags_and_session & 0x0400) != 0; }
+};
+
+struct [[gnu::may_alias]] ErspanTail {
+  static constexpr unsigned frame = 0, ip = 2;
+
+  U16 group, flags;
+
+  [[nodiscard]] unsigned payload() const { return flags >> 10 & 31; }
+  [[nodiscard]] std::size_t subheader_size() const { return (flags & 1) != 0 ? 8 : 0; }
+};
+
 struct [[gnu::may_alias]] Gtp {
   std::uint8_t flags, message;
   U16 length;

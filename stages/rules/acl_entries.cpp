@@ -163,6 +163,26 @@ const std::vector<Column>& columns() {
   return all;
 }
 
+const Condition* condition_on(const Entry& entry, const Column& column) {
+  const auto found = std::ranges::find(entry, column.offset, &Condition::offset);
+  return found != entry.end() ? &*found : nullptr;
+}
+
+std::uint64_t shape_of(const Entry& entry) {
+  constexpr std::size_t address_size = sizeof(config::Address);
+  std::uint64_t shape = 0;
+  for (const Condition& condition : entry) {
+    const std::size_t within = condition.offset % sizeof(Flow);
+    const bool in_flow = condition.offset < 2 * sizeof(Flow);
+    const bool is_address = in_flow && within < 2 * address_size;
+    if (in_flow && within >= offsetof(Flow, proto)) continue;  // few values, so little harm
+    if (is_address && within % address_size != 0) continue;    // the first word stands for all
+    if (condition.high - condition.low < (is_address ? 1U << 24 : 1U << 14))
+      shape |= std::uint64_t{1} << condition.offset / 2;
+  }
+  return shape;
+}
+
 Expansion expand(const config::Rule& rule, Family family, std::size_t most_entries) {
   const config::Match& match = rule.match;
   Expander expander{family, most_entries};

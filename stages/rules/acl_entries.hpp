@@ -48,6 +48,12 @@ struct Condition {
 };
 using Entry = std::vector<Condition>;
 
+// Null if the entry takes any value there.
+const Condition* condition_on(const Entry& entry, const Column& column);
+
+// A bit for each field by which the entry selects few packets.
+std::uint64_t shape_of(const Entry& entry);
+
 struct NumberedEntry {
   Entry entry;
   std::uint32_t number;  // the lowest that matches wins

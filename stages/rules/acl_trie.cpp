@@ -51,11 +51,10 @@ rte_acl_config layout_of(const std::vector<Column>& chosen) {
 }
 
 rte_acl_field field_of(const Entry& entry, const Column& column) {
-  Condition condition{column.offset, 0,
+  const Condition any{column.offset, 0,
                       column.kind == Column::Kind::bits ? 0 : ~0U >> (32 - 8 * column.size)};
-  for (const Condition& given : entry) {
-    if (given.offset == column.offset) condition = given;
-  }
+  const Condition* const given = condition_on(entry, column);
+  const Condition& condition = given != nullptr ? *given : any;
   rte_acl_field field{};
   field.value.u32 = condition.low;
   field.mask_range.u32 = column.kind == Column::Kind::prefix
@@ -65,21 +64,6 @@ rte_acl_field field_of(const Entry& entry, const Column& column) {
 }
 
 }  // namespace
-
-std::uint64_t shape_of(const Entry& entry) {
-  constexpr std::size_t address_size = sizeof(config::Address);
-  std::uint64_t shape = 0;
-  for (const Condition& condition : entry) {
-    const std::size_t within = condition.offset % sizeof(Flow);
-    const bool in_flow = condition.offset < 2 * sizeof(Flow);
-    const bool is_address = in_flow && within < 2 * address_size;
-    if (in_flow && within >= offsetof(Flow, proto)) continue;  // few values, so little harm
-    if (is_address && within % address_size != 0) continue;    // the first word stands for all
-    if (condition.high - condition.low < (is_address ? 1U << 24 : 1U << 14))
-      shape |= std::uint64_t{1} << condition.offset / 2;
-  }
-  return shape;
-}
 
 std::vector<std::vector<NumberedEntry>> partition(std::vector<NumberedEntry> entries) {
   constexpr std::size_t harmless_paths = 1024;

@@ -10,9 +10,6 @@ struct rte_acl_ctx;
 
 namespace ringpipe::acl {
 
-// A bit for each field by which the entry selects few packets.
-std::uint64_t shape_of(const Entry& entry);
-
 // Entries that select by different fields multiply in a trie: a thousand by source and a thousand
 // by destination make a million paths. This deals them into groups that each stay small.
 std::vector<std::vector<NumberedEntry>> partition(std::vector<NumberedEntry> entries);

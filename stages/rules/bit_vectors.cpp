@@ -11,11 +11,6 @@ constexpr std::size_t word_bits = 64;
 constexpr std::size_t keys_at_once = 64;
 constexpr std::size_t most_columns = sizeof(Key) / 2;
 
-const Condition* condition_on(const Entry& entry, const Column& column) {
-  const auto found = std::ranges::find(entry, column.offset, &Condition::offset);
-  return found != entry.end() ? &*found : nullptr;
-}
-
 // The first value of each interval. A column of bits is one byte, and each value is one.
 std::vector<std::uint32_t> interval_starts(const Column& column,
                                            std::span<const NumberedEntry> entries) {

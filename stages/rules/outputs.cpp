@@ -8,8 +8,13 @@ namespace ringpipe {
 namespace {
 
 config::PortId by_hash(const Rule& rule, const Flow& flow, config::PortSet eligible) {
-  return rule.balancer->choose(rule.by_addresses ? hash_addresses(flow) : hash_flow(flow),
-                               ~eligible);
+  return rule.balancer->choose(hash_conversation(flow, rule.by_addresses), ~eligible);
+}
+
+// A packet meets one rule that does not continue, so all those share the flow's own pin: it keeps
+// its sensor when another rule takes it over.
+bool keeps_own_pin(const Rule& rule, FlowEntry& flow, config::PortSet eligible) {
+  return flow.pin() != 0 && !rule.continues && (config::port_bit(flow.pin() - 1) & eligible) != 0;
 }
 
 }  // namespace
@@ -86,8 +91,9 @@ void Outputs::balance_by_pin(const Delivery& delivery, OutputStates::Eligible el
   const config::PortSet unquestioned = sheds_ ? 0 : eligible.for_live_flows;
   for (std::size_t i = 0; i < packets.size(); ++i) {
     FlowEntry* const flow = tracked[origins[i]].flow;
-    if (flow != nullptr && flow->pin() != 0 && !rules[i]->continues &&
-        (config::port_bit(flow->pin() - 1) & unquestioned & flow->outputs) != 0) [[likely]] {
+    // Nothing is left to note of a flow that has been to its sensor, and cannot be shed.
+    if (flow != nullptr && keeps_own_pin(*rules[i], *flow, unquestioned & flow->outputs))
+        [[likely]] {
       writers_[flow->pin() - 1]->add(packets[i]);
     } else {
       add_tracked(sensor_for(*rules[i], burst.headers[origins[i]].conversation(), flow, eligible),
@@ -96,15 +102,12 @@ void Outputs::balance_by_pin(const Delivery& delivery, OutputStates::Eligible el
   }
 }
 
-// A packet meets one rule that does not continue, so all those share the flow's own pin: it keeps
-// its sensor when another rule takes it over. A rule for another pool needs a pin of its own.
+// A rule that continues, or is for another pool, needs a pin of its own.
 inline config::PortId Outputs::sensor_for(const Rule& rule, const Flow& conversation,
                                           FlowEntry* flow, OutputStates::Eligible eligible) {
   if (flow == nullptr) return by_hash(rule, conversation, eligible.for_new_flows);
+  if (keeps_own_pin(rule, *flow, eligible.for_live_flows)) return flow->pin() - 1;
   const config::PortSet own = flow->pin() != 0 ? config::port_bit(flow->pin() - 1) : 0;
-  if (!rule.continues && (own & eligible.for_live_flows) != 0) [[likely]] {
-    return flow->pin() - 1;
-  }
   const Tallies::Tag tag =
       rule.continues || (own & rule.other_pools) != 0 ? *rule.pin_tag : FlowTable::own_pin;
   if (const config::PortSet kept = flows_->pinned(*flow, tag) & eligible.for_live_flows)

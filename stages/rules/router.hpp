@@ -13,7 +13,7 @@ class Router {
       : outputs(ledger, states),
         ledger_(ledger),
         stage_(stage),
-        editor_(ledger, scratch_.linearizer) {}
+        editor_(ledger, scratch_.linearizer, stage) {}
 
   // Which is then told what becomes of each packet.
   void report_to(FlowTable& flows) {

@@ -51,6 +51,7 @@ void RuleIndex::build_classifiers(PerFamily& family) {
     family.bit_vectors.emplace(std::move(family.entries));
     return;
   }
+  // Though all of them needed too many tables, a group of one shape may not.
   for (const auto& group : acl::partition(std::move(family.entries))) {
     std::vector<acl::ExactTable> tables = acl::ExactTable::cover(group, most_tables_for_a_trie);
     if (tables.empty()) build_tries(group, family);

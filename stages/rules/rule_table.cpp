@@ -39,12 +39,12 @@ std::uint32_t new_table_number() {
 
 class RuleTable::Compiler {
  public:
-  Compiler(const config::Config& config, std::size_t parse_stages, SharedState& state)
-      : config_(config), parse_stages_(parse_stages), state_(state) {}
+  Compiler(const config::Config& config, ParseStages stages, SharedState& state)
+      : config_(config), stages_(stages), state_(state) {}
 
   Rule compile(const config::Rule& source) {
     Rule rule{.continues = source.continues, .name = source.name, .matcher = {source, sets_}};
-    rule.shared_counters = state_.get<RuleCounters>("rule " + source.name, parse_stages_);
+    rule.shared_counters = state_.get<RuleCounters>("rule " + source.name, stages_.count);
     rule.counters = rule.shared_counters->data();
     if (!source.filter.empty())
       rule.filter = state_.get<Filter>("filter " + source.filter, source.filter);
@@ -93,14 +93,14 @@ class RuleTable::Compiler {
           fmt::format("{} {} {}", action.kind, seen[action.kind]++, source.name);
       rule.actions.push_back(
           ActionKind::named(action.kind)
-              .build(action.settings, {identity, state_, !config_.reads_only_files(), only_to_files,
-                                       parse_stages_ > 1}));
+              .build(action.settings,
+                     {identity, state_, !config_.reads_only_files(), only_to_files, stages_}));
     }
     rule.has_actions = !rule.actions.empty();
   }
 
   const config::Config& config_;
-  std::size_t parse_stages_;
+  ParseStages stages_;
   SharedState& state_;
   Matcher::SetCache sets_;
   std::set<std::string> balancers_;
@@ -108,9 +108,9 @@ class RuleTable::Compiler {
   std::uint32_t table_number_ = new_table_number();
 };
 
-RuleTable::RuleTable(const config::Config& config, std::size_t parse_stages, SharedState& state) {
+RuleTable::RuleTable(const config::Config& config, ParseStages stages, SharedState& state) {
   state.forget_unused();
-  Compiler compiler{config, parse_stages, state};
+  Compiler compiler{config, stages, state};
   rules_.reserve(config.rules.size() + 1);
   most_copies_.fill(1);
   for (const config::Rule& source : config.rules) {
@@ -124,12 +124,13 @@ RuleTable::RuleTable(const config::Config& config, std::size_t parse_stages, Sha
         needs_whole_flows_ || rule.balancer || reads_beyond_first_header(source.match);
     if (rule.filter && rule.filter->tells_segments_apart()) needs_finished_packets_ = true;
     for (const auto& action : rule.actions) {
+      reads_payloads_ = reads_payloads_ || action->traits().reads_payload;
       needs_whole_flows_ = needs_whole_flows_ || action->traits().reads_flow;
       needs_finished_packets_ = needs_finished_packets_ || action->traits().needs_finished_packets;
     }
   }
   Rule& none = rules_.emplace_back();
-  none.shared_counters = std::make_shared<RuleCounters>(parse_stages);
+  none.shared_counters = std::make_shared<RuleCounters>(stages.count);
   none.counters = none.shared_counters->data();
   number_rules();
   index(config);

@@ -66,7 +66,7 @@ class RuleTable {
   };
 
   // Needs the EAL. Throws std::runtime_error if memory runs out.
-  RuleTable(const config::Config& config, std::size_t parse_stages, SharedState& state);
+  RuleTable(const config::Config& config, ParseStages stages, SharedState& state);
   RuleTable(const RuleTable&) = delete;
   RuleTable& operator=(const RuleTable&) = delete;
 
@@ -77,6 +77,7 @@ class RuleTable {
   [[nodiscard]] std::size_t most_matches() const { return most_matches_; }
   [[nodiscard]] std::size_t most_copies_to(config::PortId port) const { return most_copies_[port]; }
   [[nodiscard]] bool has_actions() const { return has_actions_; }
+  [[nodiscard]] bool reads_payloads() const { return reads_payloads_; }
   // Whether a fragment's fate can depend on its first fragment.
   [[nodiscard]] bool needs_whole_flows() const { return needs_whole_flows_; }
   [[nodiscard]] bool needs_finished_packets() const { return needs_finished_packets_; }
@@ -101,6 +102,7 @@ class RuleTable {
   std::array<std::size_t, 64> most_copies_{};
   bool checks_only_filters_ = false;  // a few, with no other condition, that do not continue
   bool has_actions_ = false;
+  bool reads_payloads_ = false;
   bool needs_whole_flows_ = false;
   bool needs_finished_packets_ = false;
 };

@@ -152,13 +152,13 @@ def idle_cpu(runs):
 
 
 def growth(runs):
-    def job(rules, source):
+    def job(rules, source, **settings):
         config = {
             "ports": {"in": source, "out": {"write": "/dev/null"}},
             "rules": rules,
             "rings": {"when_full": "wait"},
         }
-        return "run", "-c", write_config(config)
+        return "run", "-c", write_config(config | settings)
 
     sensors, few = [{"apply": ["decap", "dedup"], "balance": "out"}], {"generate": {"count": 10}}
     jobs = [
@@ -168,9 +168,9 @@ def growth(runs):
             lambda n: job(sensors, {"read": str(inputs.long_file("60-byte", n))}),
         ),
         (
-            "Flows, among 5 million packets",
+            "Flows in the table, among 5 million packets",
             100_000,
-            lambda n: job(sensors, {"generate": {"flows": n, "count": 5_000_000}}),
+            lambda n: job(sensors, {"generate": {"flows": n, "count": 5_000_000}}, flows={"capacity": n}),
         ),
         ("Five-tuple rules to load", 1000, lambda n: job(inputs.rules(n, True), few)),
         ("Rules of seven shapes to load", 1000, lambda n: job(inputs.firewall_rules(n), few)),

@@ -1,5 +1,4 @@
 """The far ends of socket ports: a mirror that sends, and sensors that keep what they get."""
-import collections
 import socket
 import struct
 import threading
@@ -80,10 +79,6 @@ class Mirror:
 def client_of(data):
     """The address of a flows.Connection's client."""
     return socket.inet_ntoa(data[26:30] if data[26] == 10 else data[30:34])
-
-
-def packets_by_client(packets):
-    return collections.Counter(client_of(packet.data) for packet in packets)
 
 
 def state_becomes(running, port, state):

@@ -5,7 +5,7 @@ import pytest
 
 from harness import job
 from packets import checksum, frame, pcap, timed
-from wrappers import erspan
+from wrappers import OF_FRAMES, erspan, fragments
 
 ARP = bytes.fromhex("ffffffffffff 020000000001 0806 0001080006040001 020000000001 0a000001 000000000000 0a000002")
 BPDU = bytes.fromhex("0180c2000000 020000000001 0026 424203") + bytes(range(35))
@@ -19,10 +19,11 @@ def marked(data, traffic_class):
     return data[:14] + header + checksum(header + data[26:34]).to_bytes(2, "big") + data[26:]
 
 
-def duplicates(frames, before=(), **settings):
+def duplicates(frames, before=(), layout=None, **settings):
     pathlib.Path("in.pcap").write_bytes(pcap(timed(frames)))
     ports = {"in": {"read": "in.pcap"}, "out": {"discard": True}}
-    summary = job({"ports": ports, "rules": {"apply": [*before, {"dedup": settings}], "forward": "out"}})
+    rules = {"apply": [*before, {"dedup": settings}], "forward": "out"}
+    summary = job({"ports": ports, "rules": rules} | (layout or {}))
     return summary["dropped"].get("duplicate", 0)
 
 
@@ -50,3 +51,17 @@ def test_a_frame_whose_lengths_contradict_each_other_is_still_compared():
     empty_pppoe = ARP[:12] + bytes.fromhex("8864 1100 0001 0000 21") + bytes([0x11] * 30)
     short_ip = frame()[:16] + b"\0\4" + frame()[18:]
     assert duplicates([empty_pppoe, short_ip] * 2) == 2
+
+
+@pytest.mark.parametrize("parse_stages", [1, 3])
+def test_copies_meet_however_they_came_and_whichever_lcore_has_them(parse_stages):
+    originals = [ARP[:11] + bytes([host]) + ARP[12:] for host in range(8)]
+    for host in range(8):
+        originals += [frame(f"10.0.{host}.1"), frame(f"2001:db8::{host}", "::2", tcp=True)]
+        originals += fragments(frame(f"10.1.{host}.1", payload=bytes(range(200))), 80, host)
+    copies = [wrap(data) for wrap in OF_FRAMES.values() for data in originals]
+    for number, data in enumerate(originals):
+        copies += fragments(erspan(data + bytes(40)), 104, number) if data[12:14] != ARP[12:14] else [data]
+    lcores = [{"stages": "rx"}, *[{"stages": "parse"}] * parse_stages, {"stages": "tx"}]
+    layout = {"lcores": lcores, "dispatch": "hash", "reassemble": True}
+    assert duplicates(originals + copies, ["decap"], layout) == (len(OF_FRAMES) + 1) * len(originals)

@@ -31,7 +31,8 @@ class Guest:
         subprocess.run("find . | cpio --quiet -o -H newc >../initramfs", shell=True, cwd="guest", check=True)
         machine = "-accel tcg -machine q35 -cpu Westmere -m 3072 -nodefaults -display none -serial stdio -no-reboot"
         return processes.start(
-            *f"timeout --foreground {seconds} qemu-system-x86_64 {machine} -initrd initramfs".split(),
+            *f"timeout --foreground {seconds} setpriv --pdeathsig KILL".split(),  # or it would outlive a failed test
+            *f"qemu-system-x86_64 {machine} -initrd initramfs".split(),
             *options,
             *("-kernel", next(self.kernel.glob("boot/vmlinuz*"))),
             *("-append", f"console=ttyS0 quiet panic=-1 {kernel_options}"),

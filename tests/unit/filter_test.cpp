@@ -1,17 +1,16 @@
 // The compiled form of a filter, held to libpcap's interpreter.
-#include <random>
-
 #include <fmt/core.h>
 #include <gtest/gtest.h>
 
+#include "tests/unit/dice.hpp"
 #include "tests/unit/rig.hpp"
 
 namespace ringpipe::test {
 namespace {
 
-class Traffic {
+class Traffic : public Dice {
  public:
-  explicit Traffic(unsigned seed) : random_(seed) {}
+  using Dice::Dice;
 
   std::string expression(int depth = 3) {
     if (depth == 0 || below(4) == 0) return term();
@@ -32,12 +31,7 @@ class Traffic {
     return made;
   }
 
-  unsigned below(std::size_t limit) { return random_() % limit; }
-
  private:
-  std::string one_of(const std::vector<std::string>& choices) {
-    return choices[below(choices.size())];
-  }
   unsigned port() { return 1000 * below(4) + below(2); }
   std::string address(bool ipv6) {
     return fmt::format("{}{}", ipv6 ? "2001:db8::" : "10.0.0.", below(4));
@@ -52,12 +46,10 @@ class Traffic {
                    fmt::format("{}{}port {}", one_of({"", "tcp ", "udp "}), side, port()),
                    fmt::format("{}portrange {}-2000", side, port() / 2),
                    fmt::format("{}host {}", side, address(below(2) == 0)), side + "net 10.0.0.0/31",
-                   fmt::format("{} {} {}", field, relation, random_() >> below(32)),
+                   fmt::format("{} {} {}", field, relation, any() >> below(32)),
                    fmt::format("{} & {} {} {}", field, below(256), relation, below(3)),
                    one_of({"tcp[tcpflags] & tcp-ack != 0", "greater 70", "ip[2:2] - 20 > ip[8]"})});
   }
-
-  std::mt19937 random_;
 };
 
 TEST(Filter, ABurstGetsTheAnswersOfLibpcapsInterpreter) {

@@ -53,7 +53,7 @@ void Rig::reload(const std::string& rules) {
       "ports: {in: {read: x}, in2: {read: y}, a: {write: a}, b: {write: b}, c: {write: c}, d: "
       "{write: d}}\nrules: " +
       rules);
-  table_ = std::make_shared<RuleTable>(config_, 1, state_);
+  table_ = std::make_shared<RuleTable>(config_, ParseStages{}, state_);
   stage_->swap_rules(table_);
 }
 

@@ -1,10 +1,10 @@
-#include <algorithm>
 #include <random>
 #include <set>
 
 #include <fmt/format.h>
 #include <gtest/gtest.h>
 
+#include "tests/unit/dice.hpp"
 #include "tests/unit/rig.hpp"
 
 namespace ringpipe::test {
@@ -72,9 +72,9 @@ class Reference {
 };
 
 // Rules and packets from one small world, so that they often meet.
-class World {
+class World : public Dice {
  public:
-  explicit World(unsigned seed) : random_(seed) {}
+  using Dice::Dice;
 
   std::string rule() {
     std::string match = flow_match(3);
@@ -123,13 +123,7 @@ class World {
     return frame;
   }
 
-  unsigned below(std::size_t limit) { return random_() % limit; }
-
  private:
-  std::string one_of(const std::vector<std::string>& choices) {
-    return choices[below(choices.size())];
-  }
-
   std::string range(unsigned values, unsigned step) {
     const unsigned low = below(values) * step;
     return fmt::format("[{}-{}, {}]", low, low + below(3) * step, below(values) * step);
@@ -169,8 +163,6 @@ class World {
     if (below(10) != 0) return ip(address(ipv6), address(ipv6), payload);
     return fragments(address(ipv6), address(ipv6), payload, 8, 1).front();
   }
-
-  std::mt19937 random_;
 };
 
 // Adds to `matched` how often a rule matched.

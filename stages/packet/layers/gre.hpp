@@ -42,29 +42,21 @@ inline Layer read<layer("gre")>(Cursor& cursor) {
 
 template <>
 inline Layer read<layer("erspan")>(Cursor& cursor) {
-  struct Erspan {
-    wire::U16 version_and_vlan, flags_and_session;
-    wire::U32 index_or_time;
-  };
-  struct Third {
-    wire::U16 group, flags;
-  };
-  constexpr unsigned truncated = 0x0400, has_subheader = 1, frame_type = 0, ip_type = 2;
+  using wire::ErspanTail;
   cursor.note_wrapper(layer("erspan"));
-  const auto* const erspan = cursor.take<Erspan>();
+  const auto* const erspan = cursor.take<wire::Erspan>();
   if (erspan == nullptr) return Layer::done;
-  const unsigned version = erspan->version_and_vlan >> 12;
+  const unsigned version = erspan->version();
   if (version != 1 && version != 2) return cursor.fault(Malformation::tunnel_header);
-  if (const std::uint16_t vlan = erspan->version_and_vlan & 0xfff) cursor.note_inner_vlan(vlan);
-  if ((erspan->flags_and_session & truncated) != 0) cursor.partial = cursor.cut_by_mirror = true;
+  if (erspan->vlan() != 0) cursor.note_inner_vlan(erspan->vlan());
+  if (erspan->is_truncated()) cursor.partial = cursor.cut_by_mirror = true;
   if (version == 1) return enter_tunnel(cursor, layer("erspan"), ethertype::bridged_ethernet);
 
-  const auto* const third = cursor.take<Third>();
-  if (third == nullptr || !cursor.skip((third->flags & has_subheader) != 0 ? 8 : 0))
-    return Layer::done;
-  const unsigned type = third->flags >> 10 & 31;
-  if (type == frame_type) return enter_tunnel(cursor, layer("erspan"), ethertype::bridged_ethernet);
-  if (type != ip_type || !cursor.need(1)) return Layer::done;
+  const auto* const tail = cursor.take<ErspanTail>();
+  if (tail == nullptr || !cursor.skip(tail->subheader_size())) return Layer::done;
+  if (tail->payload() == ErspanTail::frame)
+    return enter_tunnel(cursor, layer("erspan"), ethertype::bridged_ethernet);
+  if (tail->payload() != ErspanTail::ip || !cursor.need(1)) return Layer::done;
   return enter_tunnel(cursor, layer("erspan"),
                       cursor.first_nibble() == 6 ? ethertype::ipv6 : ethertype::ipv4);
 }

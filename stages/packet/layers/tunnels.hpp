@@ -39,16 +39,10 @@ inline Evidence of_payload_type(std::uint16_t type) {
 
 template <>
 inline Layer read<layer("geneve")>(Cursor& cursor) {
-  struct Geneve {
-    std::uint8_t version_and_words, flags;
-    wire::U16 type;
-    wire::U24 vni;
-    std::uint8_t reserved;
-  };
-  const auto* const geneve = cursor.peek<Geneve>();
-  if (geneve == nullptr || geneve->version_and_words >> 6 != 0) return reject_guess(cursor);
-  const std::size_t size = sizeof *geneve + std::size_t{geneve->version_and_words} * 4;
-  const Evidence own = 2 + of_payload_type(geneve->type) + ((geneve->flags & 0x3f) == 0 ? 6 : 0) +
+  const auto* const geneve = cursor.peek<wire::Geneve>();
+  if (geneve == nullptr || geneve->version() != 0) return reject_guess(cursor);
+  const std::size_t size = geneve->size();
+  const Evidence own = 2 + of_payload_type(geneve->type) + (geneve->has_reserved_flags() ? 0 : 6) +
                        (geneve->reserved == 0 ? 8 : 0);
   if (of_payload_type(geneve->type) == 0 ||
       !accept_header(cursor, size, own + of_payload(cursor, size, geneve->type)))
