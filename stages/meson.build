@@ -101,13 +101,15 @@ stages_deps = [config_dep, lfq_dep, dpdk, dependency('libpcap'), dependency('zli
                dependency('nettle'), dependency('libzstd'), dependency('liblz4'),
                dependency('liblzma'), cpp.find_library('bz2')]
 xxhash_headers = dependency('libxxhash').partial_dependency(compile_args: true)
-stages_lib = static_library('stages', stages_sources, pic: false,
+# GCC would clear and copy structures with `rep`, which is slow to start for their few cache lines.
+string_operations = cpp.get_supported_arguments('-mstringop-strategy=libcall')
+stages_lib = static_library('stages', stages_sources, pic: false, cpp_args: string_operations,
                             dependencies: stages_deps + [dependency('spdlog')])
 # Called only where the processor has AVX2, so the binary stays portable.
 avx2_lib = static_library('avx2', 'actions/content_hash_avx2.cpp', pic: false,
                           dependencies: [config_dep, xxhash_headers],
                           cpp_args: host_machine.cpu_family() == 'x86_64' ? '-mavx2' : [])
-kinds_lib = static_library('kinds', kinds_sources, pic: false,
+kinds_lib = static_library('kinds', kinds_sources, pic: false, cpp_args: string_operations,
                            dependencies: stages_deps + [xxhash_headers])
 stages_dep = declare_dependency(link_whole: kinds_lib, link_with: [stages_lib, avx2_lib],
                                 dependencies: stages_deps)

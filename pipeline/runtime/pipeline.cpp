@@ -2,6 +2,7 @@
 #include "pipeline/runtime/pipeline.hpp"
 
 #include <algorithm>
+#include <thread>
 
 #include <rte_cycles.h>
 #include <rte_launch.h>
@@ -41,6 +42,10 @@ void Pipeline::stop() {
   if (running_.exchange(false)) {
     stopped_at_.set(steady_time());
     for (Lcore& lcore : lcores_) lcore.send(message::Stop{});
+    // DPDK's wait spins, which keeps an lcore on this CPU from ending.
+    for (unsigned id = 1; id <= lcores_.size(); ++id) {
+      while (rte_eal_get_lcore_state(id) != WAIT) std::this_thread::yield();
+    }
     rte_eal_mp_wait_lcore();
     for (Lcore& lcore : lcores_) lcore.abandon();
     receive_reports();

@@ -33,10 +33,7 @@ class CommonPath {
     for (std::size_t depth = 1; next != done; ++depth) {
       if (next == odd || depth == max_tunnel_depth) return false;
       headers_.is_wrapped = headers_.has_inner = headers_.is_layered = true;
-      headers_.frame = {static_cast<std::uint16_t>(at_), static_cast<std::uint16_t>(next),
-                        static_cast<std::uint16_t>(macs_),
-                        static_cast<std::uint16_t>(macs_ + sizeof(wire::Mac)),
-                        static_cast<std::uint32_t>(end_)};
+      headers_.frame.start(at_, next, macs_, macs_ + sizeof(wire::Mac), end_);
       if (next == frame) next = read_ethernet(true);
       next = read_ip(next, headers_.tunnelled);
     }

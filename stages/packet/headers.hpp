@@ -102,6 +102,18 @@ struct InnerFrame {
   std::uint32_t missing = 0;  // bytes that a mirror has cut off
   std::uint8_t switch_tag_count = 0;
   std::array<Span, 4> switch_tags{};  // runs of them, between its VLAN tags
+
+  // In place: a temporary would be written in pieces and read whole, which stalls the processor.
+  void start(std::size_t its_begin, std::uint16_t its_type, std::size_t its_dst_mac,
+             std::size_t its_src_mac, std::size_t its_end) {
+    begin = static_cast<std::uint16_t>(its_begin);
+    type = its_type;
+    dst_mac = static_cast<std::uint16_t>(its_dst_mac);
+    src_mac = static_cast<std::uint16_t>(its_src_mac);
+    end = static_cast<std::uint32_t>(its_end);
+    missing = 0;
+    switch_tag_count = 0;
+  }
 };
 
 // Where the innermost IP packet lies.

@@ -76,7 +76,8 @@ void Reader::deliver(const Interface& interface, Bytes packet, std::size_t wire_
   wire_length -= std::min(wire_length, fcs_size);
   record.front = packet.first(std::min(packet.size(), wire_length));
   record.cut = wire_length - record.front.size();
-  record.rest = record.cooked = {};
+  record.rest = {};
+  record.cooked = {};
   record.is_framed = true;
   if (interface.link_type != ethernet_link) [[unlikely]] {
     reframe(interface, record);

@@ -80,8 +80,11 @@ void Outputs::balance_by_hash(const Delivery& delivery, config::PortSet eligible
         delivery.packets.subspan(first, std::min(burst_size, delivery.packets.size() - first));
     hash_conversations(delivery.burst.headers.data(), {&delivery.origins[first], packets.size()},
                        rule.by_addresses, hashes);
+    // In two passes, or each `add` would wait for the look-up before it.
+    std::array<RingWriter*, burst_size> chosen;  // NOLINT(*-member-init): filled first
     for (std::size_t i = 0; i < packets.size(); ++i)
-      writers_[balancer.choose(hashes[i], ~eligible)]->add(packets[i]);
+      chosen[i] = writers_[balancer.choose(hashes[i], ~eligible)].get();
+    for (std::size_t i = 0; i < packets.size(); ++i) chosen[i]->add(packets[i]);
   }
 }
 

@@ -122,8 +122,7 @@ struct Cursor {
     needs_frame = false;
     if (headers.fragment_count != 0) return;
     headers.is_wrapped = true;
-    headers.frame = {static_cast<std::uint16_t>(at), type, static_cast<std::uint16_t>(dst_mac),
-                     static_cast<std::uint16_t>(src_mac), static_cast<std::uint32_t>(end)};
+    headers.frame.start(at, type, dst_mac, src_mac, end);
   }
 
   // Says how long a frame without IP is, so that its padding can be told from it.
