@@ -39,8 +39,9 @@ def chart(path, rows, axis):
     figure, axes = pyplot.subplots(figsize=(8.5, 0.9 + 0.3 * len(rows)))
     labels, ratios, targets = zip(*reversed(rows))
     colours = ["#2b7bba" if ratio >= target else "#d9822b" for ratio, target in zip(ratios, targets)]
-    bars = axes.barh(labels, ratios, color=colours)
-    axes.bar_label(bars, [f"{ratio:.2f}" for ratio in ratios], padding=6)
+    axes.barh(labels, ratios, color=colours)
+    for row, (ratio, target) in enumerate(zip(ratios, targets)):
+        axes.annotate(f"{ratio:.2f}", (max(ratio, target), row), (6, 0), textcoords="offset points", va="center")
     axes.scatter(targets, labels, marker="|", color="black", s=160, zorder=3, label="target")
     axes.axvline(1, color="grey", linewidth=0.6)
     axes.set_xlabel(axis)
