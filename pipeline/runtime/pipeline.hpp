@@ -67,7 +67,7 @@ class Pipeline {
 
  private:
   [[nodiscard]] std::shared_ptr<const RuleTable> compile_rules(const config::Config& config);
-  std::unique_ptr<OpenPort> open(const config::Port& settings, config::PortId id);
+  [[nodiscard]] std::unique_ptr<OpenPort> open(const config::Port& settings, config::PortId id);
   void add_rings(OpenPort& output, const Plan& plan);
   [[nodiscard]] std::unique_ptr<RingWriter> writer_for(OpenPort& output, unsigned queue,
                                                        std::size_t lcore);

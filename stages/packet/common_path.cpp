@@ -239,12 +239,12 @@ class CommonPath {
   // With at most one extension header, as 5G has.
   std::uint32_t read_gtp() {
     constexpr std::uint8_t bare = 0x30, has_sequence = 0x02, has_extension = 0x04, user_data = 255;
-    if (peek<wire::Gtp>() == nullptr) return odd;
-    const wire::Gtp& gtp = *peek<wire::Gtp>();
-    if ((gtp.flags & ~(has_sequence | has_extension)) != bare || gtp.message != user_data)
+    const auto* const gtp = peek<wire::Gtp>();
+    if (gtp == nullptr || (gtp->flags & ~(has_sequence | has_extension)) != bare ||
+        gtp->message != user_data)
       return odd;
-    std::size_t size = sizeof gtp + (gtp.flags != bare ? 4 : 0);
-    if ((gtp.flags & has_extension) != 0) {
+    std::size_t size = sizeof *gtp + (gtp->flags != bare ? 4 : 0);
+    if ((gtp->flags & has_extension) != 0) {
       const auto* const next = peek<std::array<std::uint8_t, 2>>(size - 1);
       if (next == nullptr || (*next)[0] == 0 || (*next)[1] == 0) return odd;
       size += std::size_t{(*next)[1]} * 4;

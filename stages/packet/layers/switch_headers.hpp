@@ -15,8 +15,7 @@ inline Layer skip_switch_tag(Cursor& cursor, Layer tag, std::size_t size) {
   // Only a tag that follows an Ethernet header can be cut out of it.
   if (!cursor.needs_frame && headers.fragment_count == 0) {
     if (!std::exchange(headers.is_wrapped, true))
-      headers.frame = {.type = ethertype::bridged_ethernet,
-                       .end = static_cast<std::uint32_t>(cursor.end)};
+      headers.frame.start(0, ethertype::bridged_ethernet, 0, 0, cursor.end);
     InnerFrame& frame = headers.frame;
     const auto end = static_cast<std::uint16_t>(cursor.at - sizeof *next);
     const auto begin = static_cast<std::uint16_t>(end - size - sizeof *next);
