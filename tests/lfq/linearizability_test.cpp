@@ -90,22 +90,31 @@ TYPED_TEST_SUITE(History, Kinds, );
 
 TYPED_TEST(History, IsLinearizableOrAsWeakAsTheHeaderSays) {
   constexpr bool has_sides = TypeParam::threads == kinds::Threads::one_each_side;
-  constexpr int threads = has_sides ? 2 : 4, each = 5, rounds = 300;
+  constexpr int threads = has_sides ? 2 : 4, each = 5;
+  // Whether calls overlap is the scheduler's choice, so rounds go on until enough have.
+  constexpr int least_rounds = 300, least_overlapped = 30, most_rounds = 200'000;
   std::optional<typename TypeParam::template Of<Item>> container{TypeParam::capacity};
   std::vector<Call> calls(std::size_t{threads} * each);
   std::atomic<int> clock = 0;
   int faults = 0;
+  int rounds = 0;
   int overlapped = 0;
+  std::atomic<int> awake = 0;
   // NOLINTNEXTLINE(*-exception-escape): a barrier's step may not throw, so that would end the test
   std::barrier judge{threads, [&]() noexcept {
                        Checker checker{calls, TypeParam::promise};
                        faults += checker.is_linearizable() ? 0 : 1;
                        overlapped += checker.overlaps_another(calls[each - 1]) ? 1 : 0;
                        container.emplace(TypeParam::capacity);
+                       ++rounds;
+                       awake = 0;
                      }};
   run_threads(threads, [&](int thread) {
     std::mt19937 random(thread);
-    for (int round = 0; round < rounds; ++round, judge.arrive_and_wait()) {
+    for (; rounds < (overlapped < least_overlapped ? most_rounds : least_rounds);
+         judge.arrive_and_wait()) {
+      // The last thread to reach the barrier would finish a round before the others have woken.
+      for (++awake; awake != threads;) std::this_thread::yield();
       for (int id = thread * each; id < (thread + 1) * each; ++id) {
         Call& call = calls[id] = {has_sides ? thread == 0 : random() % 2 == 0, id, true, clock++};
         if (call.is_push) {
@@ -121,7 +130,7 @@ TYPED_TEST(History, IsLinearizableOrAsWeakAsTheHeaderSays) {
     }
   });
   EXPECT_EQ(faults, 0);
-  EXPECT_GT(overlapped, 0) << "the threads never met";
+  EXPECT_GE(overlapped, least_overlapped) << "the threads never met";
 }
 
 TEST(TheHistoryChecker, RefusesWhatNoOrderExplains) {
