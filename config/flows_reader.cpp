@@ -23,6 +23,15 @@ void read_timeouts(const Value& map, Flows::Timeouts& timeouts) {
                               {"active", into(timeouts.active)}});
 }
 
+Separation read_separation(const Value& list) {
+  Separation separate;
+  if (list.is_empty_list()) return separate;
+  list.each([&](const Value& item) {
+    (item.choice({"vlan", "vni"}) == 0 ? separate.vlan : separate.vni) = true;
+  });
+  return separate;
+}
+
 }  // namespace
 
 void require_flows(const Value& user, std::string_view name, Config& config) {
@@ -49,6 +58,7 @@ void read_flows(const Value& map, Config& config) {
       "\"flows\"",
       {{"capacity", [&](const Value& value) { value.read_into(flows.capacity, 1, limits::flows); }},
        {"timeouts", [&](const Value& value) { read_timeouts(value, flows.timeouts); }},
+       {"separate", [&](const Value& value) { flows.separate = read_separation(value); }},
        {"log", [&](const Value& value) { flows.log = value.path(); }},
        {"rotate", [&](const Value& value) { flows.rotation = read_rotation(value); }},
        {"ipfix", read_collector}});

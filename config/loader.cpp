@@ -59,6 +59,22 @@ void settle_roles(Config& config, Problems& problems) {
   }
 }
 
+// A port that is both read and sent to is inline, and a RST there would end a real connection.
+void refuse_inventions_inline(const Config& config, Problems& problems) {
+  for (const Rule& rule : config.rules) {
+    if (!rule.has(&Action::Effects::invents_packets)) continue;
+    for (std::size_t id = 0; id < config.ports.size(); ++id) {
+      const Port& port = config.ports[id];
+      if (!port.is_read || (rule.outputs() & port_bit(id)) == 0) continue;
+      problems.add(rule.place,
+                   fmt::format("rule {} has \"then: close\", which invents packets, but {} is "
+                               "inline: it is read too, so a RST could end a real connection; "
+                               "use \"then: drop\"",
+                               quote(rule.name), describe(port)));
+    }
+  }
+}
+
 void read_ports(const Value& map, const Vocabulary& vocabulary, std::vector<Port>& ports) {
   if (map.size() > limits::ports) {
     throw Error(map.place(), fmt::format("more ports than the limit of {}", limits::ports));
@@ -183,6 +199,7 @@ Config load(const Tree& tree, Document& document, const Vocabulary& vocabulary) 
   root.attempt(
       [&](const Value& map) { map.fields("the configuration", top_fields(vocabulary, config)); });
   settle_roles(config, document.problems);
+  refuse_inventions_inline(config, document.problems);
   document.problems.throw_if_any();
   if (std::none_of(config.ports.begin(), config.ports.end(),
                    [](const Port& port) { return port.is_read; })) {

@@ -19,6 +19,7 @@ struct Vocabulary {
   struct ActionKind {
     std::string_view key;
     std::any (*read)(const Value& argument);  // which is empty if the action is written bare
+    Action::Effects (*effects)(const std::any& settings) = nullptr;
     bool needs_flow_order = false;
     bool needs_flows = false;
     std::size_t memory = 0;  // bytes for each owner of conversations, however many rules use it

@@ -1,6 +1,7 @@
 // A configuration that has been read and found valid.
 #pragma once
 
+#include <algorithm>
 #include <any>
 #include <array>
 #include <cstdint>
@@ -118,9 +119,17 @@ struct Match {
 };
 
 struct Action {
+  // What its settings make it do, as far as the loader and the plan need to know.
+  struct Effects {
+    bool cuts_flows = false;       // it obeys shunts
+    bool follows_streams = false;  // it needs each flow's sequence numbers and handshake
+    bool invents_packets = false;
+  };
+
   std::string kind;
   std::string canonical;
   std::any settings;
+  Effects effects{};
 };
 
 struct Balance {
@@ -151,6 +160,15 @@ struct Rule {
   std::optional<Balance> balance{};
   bool drop = false;
   bool continues = false;
+
+  [[nodiscard]] PortSet outputs() const {
+    PortSet used = balance ? balance->ports() : 0;
+    for (const PortId port : forward) used |= port_bit(port);
+    return used;
+  }
+  [[nodiscard]] bool has(bool Action::Effects::*effect) const {
+    return std::ranges::any_of(actions, [&](const Action& it) { return it.effects.*effect; });
+  }
 };
 
 struct Lcore {
@@ -176,6 +194,14 @@ struct Rotation {
   bool operator==(const Rotation&) const = default;
 };
 
+// What makes equal five-tuples different flows.
+struct Separation {
+  bool vlan = false, vni = false;
+
+  [[nodiscard]] bool any() const { return vlan || vni; }
+  bool operator==(const Separation&) const = default;
+};
+
 struct Flows {
   // In nanoseconds.
   struct Timeouts {
@@ -187,6 +213,7 @@ struct Flows {
 
   std::size_t capacity = 1'000'000;
   Timeouts timeouts{};
+  Separation separate{};
   std::string log{};
   Rotation rotation{};
   std::optional<Endpoint> ipfix{};
@@ -217,12 +244,15 @@ struct Config {
   // The ports that some rule sends to.
   [[nodiscard]] PortSet outputs() const {
     PortSet used = 0;
-    for (const Rule& rule : rules) {
-      for (const PortId port : rule.forward) used |= port_bit(port);
-      if (rule.balance) used |= rule.balance->ports();
-    }
+    for (const Rule& rule : rules) used |= rule.outputs();
     return used;
   }
+
+  [[nodiscard]] bool has(bool Action::Effects::*effect) const {
+    return std::ranges::any_of(rules, [&](const Rule& rule) { return rule.has(effect); });
+  }
+
+  [[nodiscard]] Separation separation() const { return flows ? flows->separate : Separation{}; }
 
   [[nodiscard]] bool reads_only_files() const {
     for (const Port& port : ports) {

@@ -168,7 +168,9 @@ class RuleReader {
           name.fail(word + " needs each flow in order, which \"dispatch: shared\" does not keep");
         }
         if (kind.needs_flows) require_flows(name, word, config_);
-        return rule.actions.push_back({word, argument.canonical(), kind.read(argument)});
+        Action action{word, argument.canonical(), kind.read(argument)};
+        if (kind.effects != nullptr) action.effects = kind.effects(action.settings);
+        return rule.actions.push_back(std::move(action));
       }
       name.fail("unknown action " + quote(word) + suggestion(word, known));
     };

@@ -8,6 +8,7 @@ ParseStage::ParseStage(CapturePoints& captures, const Setting& setting)
       setting_(setting),
       router_(ledger_, setting.index, setting.output_states),
       reassembler_(setting.reassembles ? std::make_unique<Reassembler>() : nullptr),
+      fragments_(setting.separate),
       pause_(setting.live) {}
 
 void ParseStage::add_input(PacketRing& ring, Horizon* horizon) {

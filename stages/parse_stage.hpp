@@ -24,6 +24,7 @@ class ParseStage final : public Stage {
     bool reassembles = false;
     bool shares_lcore_with_tx = false;
     config::PortSet merged_ports = 0;
+    config::Separation separate{};
   };
 
   ParseStage(CapturePoints& captures, const Setting& setting);

@@ -33,9 +33,9 @@ void RxStage::add_merged_sources(std::vector<std::unique_ptr<Source>> sources, H
   sources_.push_back(std::move(merger));
 }
 
-void RxStage::set_writers(std::vector<RingWriter> writers, bool live) {
+void RxStage::set_writers(std::vector<RingWriter> writers, bool live, config::Separation separate) {
   writers_ = std::move(writers);
-  if (writers_.size() > 1) spreader_ = std::make_unique<Spreader>(writers_, live);
+  if (writers_.size() > 1) spreader_ = std::make_unique<Spreader>(writers_, live, separate);
 }
 
 std::size_t RxStage::poll() {

@@ -16,7 +16,7 @@ class RxStage final : public Stage {
   // Sources that are read in their packets' order. `horizon` is null unless another stage's are
   // too.
   void add_merged_sources(std::vector<std::unique_ptr<Source>> sources, Horizon* horizon);
-  void set_writers(std::vector<RingWriter> writers, bool live);
+  void set_writers(std::vector<RingWriter> writers, bool live, config::Separation separate);
 
   std::size_t poll() override;
   void prepare(Wait& wait) override;

@@ -9,7 +9,7 @@ rules:
     from: mirror
     match: {tunnel: [vxlan, geneve]}  # add `vni` to take only some sessions
     # Traffic between two mirrored machines arrives twice.
-    apply: [decap, strip_vlan, dedup]
+    apply: [decap, strip_vlan, dedup, {cutoff: {only: encrypted, bytes: 16KB, then: close}}]
     forward: sensor
   - name: own-traffic  # the kernel still gets it; ringpipe reads only a copy
     drop: true

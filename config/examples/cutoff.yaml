@@ -1,4 +1,4 @@
-# Gives two sensors only the start of each flow, and leaves a record of every flow.
+# Gives two sensors only the start of what they cannot read, and leaves a record of every flow.
 ports:
   uplink:   {interface: eth1}      # a tap's two legs; replies never overtake requests
   downlink: {interface: eth2}
@@ -15,11 +15,11 @@ rules:
   - name: bulk                     # the handshake is all that these have to show
     from: [uplink, downlink]
     match: {server_name: ["*.video.example", backup.example.com]}
-    apply: [decap, dedup, {cutoff: {packets: 10}}]
-    balance: [suricata, zeek]
-  - name: rest                     # `ringpipe shunt` cuts one of these off sooner
-    apply: [decap, dedup, {cutoff: 1MB}]
-    balance: [suricata, zeek]
+    apply: [decap, strip_vlan, dedup, {cutoff: {only: encrypted, packets: 2, then: close}}]
+    balance: {ports: [suricata, zeek], by: addresses}
+  - name: rest                     # `ringpipe shunt` cuts any of these off
+    apply: [decap, strip_vlan, dedup, {cutoff: {only: encrypted, bytes: 16KB, then: close}}]
+    balance: {ports: [suricata, zeek], by: addresses}
 
 metrics: {listen: "127.0.0.1:9464"}
 control: {socket: ringpipe.sock}

@@ -14,8 +14,10 @@ rules:
     match: {inner: {proto: tcp, port: [873, 9101-9103]}}  # rsync and Bacula, in a tunnel or not
     drop: true
   - name: sensors
-    apply: [decap, dedup]  # in this order, so that copies in different tunnels are found
-    balance: [sensor1, sensor2, sensor3, sensor4]
+    # In this order, so that copies in different tunnels and VLANs are found.
+    apply: [decap, strip_vlan, dedup, {cutoff: {only: encrypted, bytes: 16KB, then: close}}]
+    # By addresses, so that FTP's data goes where its commands went.
+    balance: {ports: [sensor1, sensor2, sensor3, sensor4], by: addresses}
 
 metrics: {listen: "127.0.0.1:9464"}
 control: {socket: "${RINGPIPE_SOCKET:-ringpipe.sock}"}

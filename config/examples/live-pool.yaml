@@ -8,8 +8,8 @@ ports:
 
 rules:
   - name: sensors
-    apply: [decap, dedup, {cutoff: 64KB}]
-    balance: [suricata, zeek, arkime]
+    apply: [decap, strip_vlan, dedup, {cutoff: {only: encrypted, bytes: 16KB, then: close}}]
+    balance: {ports: [suricata, zeek, arkime], by: addresses}
 
 flows: {log: flows.jsonl}                       # the receipts: which sensor got each flow
 rings: {when_full: shed}

@@ -19,7 +19,7 @@
 namespace ringpipe::cli {
 namespace {
 
-constexpr std::size_t ring_size = 1024;  // more than one packet's copies to one port
+constexpr std::size_t ring_size = 4096;  // more than one packet's copies to one port
 constexpr std::size_t buffers = 16384;
 constexpr std::size_t most_unprinted = 20'000;
 
@@ -32,8 +32,8 @@ class Explainer {
                                  std::make_unique<RingWriter>(rings_.emplace_back(ring_size, false),
                                                               config::WhenFull::drop, waker_));
     }
-    router_.make_room_for(rules_);
     router_.report_to(flows_);
+    router_.make_room_for(rules_);
     if (config.reassemble) reassembler_.emplace();
   }
 
@@ -127,7 +127,8 @@ class Explainer {
     router_.outputs.flush();
     for (std::size_t id = 0; id < rings_.size(); ++id) {
       for (Packet* sent = nullptr; rings_[id].pop({&sent, 1}, reader_) != 0; free_packet(sent)) {
-        explanation.outputs.emplace_back(config_.ports[id].name);
+        if ((sent->ol_flags & is_invented) == 0)
+          explanation.outputs.emplace_back(config_.ports[id].name);
       }
     }
     for (std::size_t reason = 0; reason < dropped_.size(); ++reason) {
@@ -150,9 +151,11 @@ class Explainer {
   PacketRing::Reader reader_;
   Router router_{ledger_, 0, output_states_};
   config::Flows flow_settings_ = config_.flows.value_or(config::Flows{});
-  FlowTable flows_{{flow_settings_.capacity, flow_settings_.timeouts}};
+  FlowTable flows_{{.capacity = flow_settings_.capacity,
+                    .timeouts = flow_settings_.timeouts,
+                    .separate = flow_settings_.separate}};
   std::optional<Reassembler> reassembler_;
-  FragmentTable fragments_;
+  FragmentTable fragments_{flow_settings_.separate};
   Linearizer linearizer_;
   RuleTable::Scratch scratch_;
   RuleMatches matches_ = [this] {

@@ -105,11 +105,16 @@ int shunt(const Options& options) {
   if (words.size() != 1 && words.size() != 3)
     throw config::Error("shunt needs a Community ID, or PROTO SRC:PORT DST:PORT, or --list");
   const std::string id = words.size() == 1 ? words.front() : id_of_five_tuple(words);
-  ask(options.socket, {{"command", "shunt"},
-                       {"id", id},
-                       {"remove", options.removes},
-                       {"seconds", seconds_of(options.shunt_time)}});
+  const Answer answer = ask(options.socket, {{"command", "shunt"},
+                                             {"id", id},
+                                             {"remove", options.removes},
+                                             {"seconds", seconds_of(options.shunt_time)}});
   fmt::print("{} {}\n", options.removes ? "removed" : "shunted", id);
+  if (answer.json.contains("live")) {
+    fmt::print("{}\n", answer.json["live"].get<bool>()
+                           ? "the flow is live, and is cut off from now on"
+                           : "the flow is not live; it will be cut off if it comes to a cutoff");
+  }
   return 0;
 }
 

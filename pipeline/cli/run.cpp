@@ -30,7 +30,9 @@ rules:
   - {name: backups, match: {proto: tcp, port: 31000}, drop: true}
   - {name: udp-headers, filter: udp, apply: [{sample: 4}, {slice: 96}], forward: archive, continue: true}
   - {name: mirror, from: mirror, apply: [{limit: 25kpps}], balance: [sensor1, sensor2, sensor3]}
-  - {name: sensors, apply: [decap, dedup, {cutoff: 4MB}], balance: [sensor1, sensor2, sensor3]}
+  - name: sensors
+    apply: [decap, strip_vlan, dedup, {cutoff: {only: encrypted, bytes: 16KB, then: close}}]
+    balance: {ports: [sensor1, sensor2, sensor3], by: addresses}
 flows: {capacity: 50000}
 lcores: [{stages: rx}, {stages: parse}, {stages: parse}, {stages: tx}]
 rings: {size: 4096}

@@ -73,8 +73,9 @@ std::string change_shunts(const Json& request, ShuntList& shunts) {
                         " is not a Community ID, like 1:LQU9qZlK+B5F3KDmev6m5PMibrg=");
   const double seconds = request.value("seconds", 3600.0);
   if (seconds <= 0 || seconds > longest) throw config::Error("a shunt lasts at most 365d");
-  request.value("remove", false) ? shunts.remove(*id)
-                                 : shunts.add(*id, static_cast<Time>(seconds * second));
+  if (!request.value("remove", false))
+    return line_of({{"live", shunts.add(*id, static_cast<Time>(seconds * second))}});
+  shunts.remove(*id);
   return "{}\n";
 }
 

@@ -20,7 +20,8 @@ class ShuntList {
   explicit ShuntList(Pipeline& pipeline) : pipeline_(pipeline) {}
 
   // These return once every lcore obeys, and throw std::runtime_error.
-  void add(const CommunityId& id, Time duration);
+  // `add` says whether the flow is live, and refuses a shunt that no rule would obey.
+  bool add(const CommunityId& id, Time duration);
   void remove(const CommunityId& id);
   void expire();
 

@@ -23,11 +23,22 @@ constexpr std::size_t per_rule = 10 << 10;
 constexpr std::size_t per_address = 48;
 constexpr std::size_t per_name = 96;
 
-void add_flows(const Plan& plan, const config::Flows& flows, std::vector<MemoryUse>& uses) {
+void add_flows(const Plan& plan, const config::Config& config, const config::Flows& flows,
+               std::vector<MemoryUse>& uses) {
+  using Effects = config::Action::Effects;
   constexpr std::size_t rounding = 4 * HugeMemory::page_size;  // of a table's arrays
   const std::size_t stages = plan.parse_stages;
   uses.push_back({fmt::format("a table of {} flows", flows.capacity),
                   stages * FlowTable::bytes_for(plan.flows_per_stage)});
+  const auto add_per_flow = [&](bool is_used, const char* name, std::size_t bytes) {
+    if (is_used)
+      uses.push_back({name, stages * (plan.flows_per_stage * bytes + HugeMemory::page_size)});
+  };
+  add_per_flow(config.has(&Effects::cuts_flows), "the flows' Community IDs, for shunts",
+               sizeof(ShuntSet::value_type));
+  add_per_flow(config.has(&Effects::follows_streams), "the flows' handshakes and sequence numbers",
+               sizeof(FlowStream));
+  add_per_flow(flows.separate.any(), "the flows' VLANs and VNIs", sizeof(NetworkId));
   uses.push_back(
       {"server names, and ClientHellos that are not whole yet",
        stages * (NameStore::bytes_for(plan.flows_per_stage) + HelloCollector::bytes() + rounding)});
@@ -81,7 +92,7 @@ std::vector<MemoryUse> memory_uses(const Plan& plan, const config::Config& confi
       uses.push_back({"write buffers of " + describe(port), port.memory_as_live_output});
   }
   if (config.reassemble) uses.push_back({"reassembly", plan.parse_stages * 3 * mebibyte});
-  if (config.flows) add_flows(plan, *config.flows, uses);
+  if (config.flows) add_flows(plan, config, *config.flows, uses);
   std::set<std::string> actions;
   const std::size_t owners = plan.stages_own_conversations() ? plan.parse_stages : 1;
   for (const config::Rule& rule : config.rules) {

@@ -115,7 +115,7 @@ void Pipeline::add_rx_stage(std::size_t index) {
   std::vector<RingWriter> writers;
   for (const std::size_t ring : plan_.lcores[index].rx_rings)
     writers.emplace_back(parse_rings_[ring], when_full, lcore.waker);
-  lcore.rx->set_writers(std::move(writers), !config_.reads_only_files());
+  lcore.rx->set_writers(std::move(writers), !config_.reads_only_files(), config_.separation());
 }
 
 void Pipeline::add_stages(std::size_t index, std::size_t parse_index) {
@@ -132,7 +132,8 @@ void Pipeline::add_stages(std::size_t index, std::size_t parse_index) {
                                       ports_.states(),
                                       config_.reassemble,
                                       planned.tx,
-                                      plan_.merged_ports};
+                                      plan_.merged_ports,
+                                      config_.separation()};
     lcore.parse = std::make_unique<ParseStage>(lcore.captures, setting);
     for (const std::size_t ring : planned.parse_rings) {
       Horizon* const horizon =

@@ -24,6 +24,8 @@ void await(const std::vector<std::shared_ptr<Request>>& requests) {
 FlowKeeper::FlowKeeper(const config::Config& config, const config::Flows& flows, const Plan& plan,
                        const PortNames& names)
     : setting_{plan.flows_per_stage, flows.timeouts, !config.reads_only_files()} {
+  setting_.separate = flows.separate;
+  setting_.follows_streams = config.has(&config::Action::Effects::follows_streams);
   for (std::size_t id = 0; setting_.live && id < config.ports.size(); ++id) {
     if (config.ports[id].is_read && config.ports[id].is_recorded)
       setting_.files |= config::port_bit(id);
@@ -51,10 +53,11 @@ std::size_t FlowKeeper::send_shunts(const std::shared_ptr<const ShuntSet>& shunt
   return lcores_.size();
 }
 
-std::vector<FlowRecord> FlowKeeper::largest(std::size_t count) {
+std::vector<FlowRecord> FlowKeeper::largest(std::size_t count, std::optional<CommunityId> id) {
   std::vector<std::shared_ptr<FlowListing>> listings;
   for (Lcore* const lcore : lcores_)
-    lcore->send(message::ListFlows{listings.emplace_back(std::make_shared<FlowListing>(count))});
+    lcore->send(
+        message::ListFlows{listings.emplace_back(std::make_shared<FlowListing>(count, id))});
   await(listings);
   std::vector<FlowRecord> all;
   for (const auto& listing : listings)

@@ -23,8 +23,9 @@ class FlowKeeper {
 
   // Returns how many lcores will answer.
   std::size_t send_shunts(const std::shared_ptr<const ShuntSet>& shunts);
-  // By bytes, the largest first. Throws std::runtime_error if an lcore does not answer.
-  std::vector<FlowRecord> largest(std::size_t count);
+  // By bytes, the largest first; with `id`, only the open flows that have it. Throws
+  // std::runtime_error if an lcore does not answer.
+  std::vector<FlowRecord> largest(std::size_t count, std::optional<CommunityId> id = {});
   // Before their ids go to other ports: no flow or record then names these. Throws likewise.
   void forget_outputs(config::PortSet ports);
   void log_losses();

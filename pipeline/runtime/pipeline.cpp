@@ -120,6 +120,12 @@ void Pipeline::log_losses() {
 }
 
 void Pipeline::log_advice() {
+  for (const Rule& rule : rules_->rules()) {
+    for (const auto& action : rule.actions) {
+      if (const std::string advice = action->take_advice(); !advice.empty())
+        log::warning("rule {}: {}", config::quote(rule.name), advice);
+    }
+  }
   for (const Lcore& lcore : lcores_) {
     for (std::size_t id = 0; lcore.parse && id < config_.ports.size(); ++id) {
       if ((advised_ports_ & config::port_bit(id)) != 0) continue;

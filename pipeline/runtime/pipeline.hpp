@@ -37,6 +37,7 @@ class Pipeline {
   // These two throw std::runtime_error if the run has no flow table.
   void replace_shunts(const std::shared_ptr<const ShuntSet>& shunts);
   FlowKeeper& flows();
+  [[nodiscard]] bool cuts_flows() const { return rules_->cuts_flows(); }
 
   // Twenty times a second.
   void maintain_ports();

@@ -26,11 +26,21 @@ struct ActionPacket {
   IpPacket unwrapped{};  // where `decap` has left a sound IP packet, which saves parsing; or zeros
 };
 
+// A packet that an action has made, and the one whose place it takes.
+struct Invention {
+  Packet* packet;
+  ActionPacket cause;
+};
+
 // How an action changes or drops a packet: drops are counted, and no other rule's copy changes.
 class PacketEditor {
  public:
+  static constexpr std::size_t most_inventions = 3;  // in the place of one packet
+
   PacketEditor(Ledger& ledger, Linearizer& its_linearizer, std::size_t its_stage)
-      : linearizer(its_linearizer), stage(its_stage), ledger_(ledger) {}
+      : linearizer(its_linearizer), stage(its_stage), ledger_(ledger) {
+    inventions.reserve(most_inventions * Burst::capacity);
+  }
 
   // Of the packet as it is now.
   const Headers& headers(ActionPacket& item) {
@@ -43,6 +53,10 @@ class PacketEditor {
     reason_ = reason;
     dropped_[dropped_count_++] = std::exchange(item.packet, nullptr);
   }
+
+  // Drops the packet, and sends these in its place. They count as copies, and meet the rule's
+  // later actions.
+  void replace(ActionPacket& item, DropReason reason, Packets made);
 
   // Keeps the first `length` bytes, and remembers the length on the wire.
   void truncate(ActionPacket& item, std::size_t length);
@@ -62,7 +76,8 @@ class PacketEditor {
   Linearizer& linearizer;
   std::size_t stage;  // among the parse stages
   FlowTable* flows = nullptr;
-  bool has_chained = false;  // an edit has left a packet in several buffers
+  bool has_chained = false;           // an edit has left a packet in several buffers
+  std::vector<Invention> inventions;  // which the router takes after each action
 
  private:
   const Headers& parse_again(ActionPacket& item);
@@ -92,6 +107,8 @@ class Action {
   virtual ~Action() = default;
 
   virtual void apply(std::span<ActionPacket> batch, PacketEditor& editor) const = 0;
+  // For the control thread: what the operator should be told of its rule. Each is given once.
+  [[nodiscard]] virtual std::string take_advice() const { return {}; }
   [[nodiscard]] const Traits& traits() const { return traits_; }
 
  private:
@@ -109,6 +126,8 @@ struct ActionContext {
   bool live;           // otherwise every input is a file, and time is the packets' own
   bool only_to_files;  // where a packet's wire length survives
   ParseStages stages;
+  config::Separation separate;
+  std::span<const config::Action> later_actions;  // of its rule
 };
 
 // Each action defines one of these, which registers it.

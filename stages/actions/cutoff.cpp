@@ -1,19 +1,32 @@
-// `cutoff`: passes the start of each flow, and drops the rest or keeps only its headers.
+// `cutoff`: passes the start of each flow. It drops the rest, keeps only its headers, or ends the
+// connection for the sensor.
 #include "stages/actions/action.hpp"
+#include "stages/packet/bare_segment.hpp"
 
 namespace ringpipe {
 namespace {
 
 struct Settings {
+  enum class Then { drop, headers, close };
+
   std::uint64_t bytes = 0, packets = 0;  // 0 is no limit
-  bool keeps_headers = false;
+  Time every = 0;                        // 0 if the budget never renews
+  bool each_way = false;
+  bool only_encrypted = false;
+  Then then = Then::drop;
 };
 
-// Where a flow keeps what this action has passed of it.
+// Where a flow keeps what this action has passed of it. With `each_way`, what came from the flow's
+// `dst` is under the tag after `bytes` and after `packets`.
 struct Tags {
   Tallies::Tag bytes = FlowTable::new_tags();
-  Tallies::Tag packets = bytes + 1;
+  Tallies::Tag packets = bytes + 2;
+  Tallies::Tag period = bytes + 4;  // when the budget was last renewed
 };
+
+// The top bit of the count under Tags::bytes: the sensor's copy of the connection has a gap or has
+// been closed. A tally of its own would not fit in the flow's entry.
+constexpr std::uint64_t cut_mark = std::uint64_t{1} << 47;
 
 // Through TCP, UDP, SCTP's common header or ICMP's; of anything else, through IP.
 std::size_t end_of_headers(const Headers& headers, Bytes frame) {
@@ -32,6 +45,30 @@ std::size_t end_of_headers(const Headers& headers, Bytes frame) {
   }
 }
 
+// Gives the sensor an ACK each way, so that it inspects the last data now and not at its timeout,
+// and then a RST. False if this packet cannot be their model, or no buffer is free.
+bool close_for_sensor(ActionPacket& item, PacketEditor& editor) {
+  using wire::Tcp;
+  const TrackedPacket& tracked = *item.tracked;
+  std::optional<BareSegments> segments =
+      BareSegments::like(editor.linearizer.view(item.packet), wire_length(item.packet));
+  if (!segments) return false;
+  const auto [src, dst] = tracked.next_sequence;
+  const std::array<BareSegments::Fields, PacketEditor::most_inventions> closing{
+      {{tracked.from_dst, Tcp::ack, src, dst},
+       {!tracked.from_dst, Tcp::ack, dst, src},
+       {tracked.from_dst, Tcp::reset | Tcp::ack, src, dst}}};
+  std::array<Packet*, closing.size()> made{};
+  for (std::size_t i = 0; i < made.size(); ++i) {
+    made[i] = make_packet(item.packet->pool, {}, segments->make(closing[i]));
+    if (made[i] != nullptr) continue;
+    free_packets(Packets{made}.first(i));
+    return false;
+  }
+  editor.replace(item, DropReason{"cutoff"}, made);
+  return true;
+}
+
 class Cutoff final : public Action {
  public:
   Cutoff(const Settings& settings, const ActionContext& context)
@@ -39,39 +76,100 @@ class Cutoff final : public Action {
 
   void apply(std::span<ActionPacket> batch, PacketEditor& editor) const override {
     for (ActionPacket& item : batch) {
-      if (item.tracked->flow == nullptr || passes(*item.tracked, *editor.flows)) continue;
-      if (!settings_.keeps_headers) {
-        editor.drop(item, DropReason{"cutoff"});
-        continue;
+      const TrackedPacket& packet = *item.tracked;
+      if (packet.flow == nullptr || (item.packet->ol_flags & is_invented) != 0) continue;
+      packet.flow->meets_cutoff = true;
+      if (settings_.then == Settings::Then::close && packet.flow->key.proto == ip_protocol::tcp) {
+        pass_or_close(item, editor);
+      } else if (!passes(item, *editor.flows)) {
+        cut(item, editor);
       }
-      const Headers& headers = editor.headers(item);
-      const std::size_t end = end_of_headers(headers, editor.linearizer.view(item.packet));
-      if (end < item.packet->pkt_len) editor.truncate(item, end);
     }
   }
 
  private:
-  // A flow that has no room for its count is not cut off.
-  bool passes(const TrackedPacket& packet, FlowTable& flows) const {
+  void cut(ActionPacket& item, PacketEditor& editor) const {
+    if (settings_.then != Settings::Then::headers) {
+      // A reload may ask for `close`, for which it is too late once the sensor's copy has a gap.
+      if (settings_.bytes != 0) mark_as_cut(*item.tracked->flow, *editor.flows);
+      return editor.drop(item, DropReason{"cutoff"});
+    }
+    const Headers& headers = editor.headers(item);
+    const std::size_t end = end_of_headers(headers, editor.linearizer.view(item.packet));
+    if (end < item.packet->pkt_len) editor.truncate(item, end);
+  }
+
+  // A packet that cannot be the model for the closing ones passes, so the sensor's copy has no gap.
+  void pass_or_close(ActionPacket& item, PacketEditor& editor) const {
+    const TrackedPacket& packet = *item.tracked;
+    FlowTable& flows = *editor.flows;
+    const Tallies::Tally* const state = flows.tally(*packet.flow, tags_->bytes);
+    if (state == nullptr || packet.is_rival_syn) return;
+    if ((*state & cut_mark) != 0) {
+      if (!packet.is_icmp_error || !settings_.only_encrypted)
+        editor.drop(item, DropReason{"cutoff"});
+      return;
+    }
+    if (passes(item, flows) || packet.is_last_ack || packet.is_icmp_error) return;
+    // Without both sequence numbers, the sensor has seen no connection that could be closed.
+    if (packet.next_sequence[0] == 0 || packet.next_sequence[1] == 0) {
+      editor.drop(item, DropReason{"cutoff"});
+    } else if (!close_for_sensor(item, editor)) {
+      return;
+    }
+    mark_as_cut(*packet.flow, flows);
+  }
+
+  void mark_as_cut(FlowEntry& flow, FlowTable& flows) const {
+    if (Tallies::Tally* const state = flows.tally(flow, tags_->bytes)) *state |= cut_mark;
+  }
+
+  // Takes the packet from the flow's budget. A flow that has no room for its count is not cut off.
+  bool passes(const ActionPacket& item, FlowTable& flows) const {
+    const TrackedPacket& packet = *item.tracked;
     FlowEntry& flow = *packet.flow;
+    if (!packet.opens_or_closes && flows.is_shunted(flow)) return false;
+    if (flow.is_shared || (settings_.only_encrypted && !packet.is_ciphertext)) return true;
+    if (settings_.every != 0) renew_if_due(flow, time_of(item.packet), flows);
+
+    const Tallies::Tag side = settings_.each_way && packet.from_dst ? 1 : 0;
     const auto tally = [&](std::uint64_t limit, Tallies::Tag tag) {
-      return limit != 0 ? flows.tally(flow, tag) : nullptr;
+      return limit != 0 ? flows.tally(flow, tag + side) : nullptr;
     };
     const auto is_spent = [](const Tallies::Tally* passed, std::uint64_t limit) {
-      return passed != nullptr && Tallies::count_of(*passed) >= limit;
+      return passed != nullptr && (Tallies::count_of(*passed) & ~cut_mark) >= limit;
     };
     Tallies::Tally* bytes = tally(settings_.bytes, tags_->bytes);
     Tallies::Tally* const packets = tally(settings_.packets, tags_->packets);
     if (packets != nullptr && bytes != nullptr)
       bytes = tally(settings_.bytes, tags_->bytes);  // it may have moved
     if (!packet.opens_or_closes &&
-        (is_spent(bytes, settings_.bytes) || is_spent(packets, settings_.packets) ||
-         flows.is_shunted(flow))) {
+        (is_spent(bytes, settings_.bytes) || is_spent(packets, settings_.packets))) {
       return false;
     }
     if (bytes != nullptr) *bytes += packet.bytes;
     if (packets != nullptr) *packets += 1;
     return true;
+  }
+
+  // Periods follow one another from the flow's first packet that counts. A tally holds the start of
+  // the current one in microseconds, which wrap after nine years.
+  void renew_if_due(FlowEntry& flow, Time now, FlowTable& flows) const {
+    Tallies::Tally* const period = flows.tally(flow, tags_->period);
+    if (period == nullptr) return;
+    const std::uint64_t began = Tallies::count_of(*period), length = settings_.every / microsecond;
+    const std::uint64_t moment = Tallies::count_of(now / microsecond);
+    // Time steps back a little in merged captures, which begins no period.
+    if (began != 0 && distance(moment, began) < length) return;
+    const bool follows = began != 0 && moment > began;
+    Tallies::set_count(*period, moment - (follows ? (moment - began) % length : 0));
+    for (Tallies::Tag side = 0; began != 0 && side <= (settings_.each_way ? 1 : 0); ++side) {
+      for (const auto& [limit, tag] : {std::pair{settings_.bytes, tags_->bytes},
+                                       std::pair{settings_.packets, tags_->packets}}) {
+        if (Tallies::Tally* const passed = limit != 0 ? flows.tally(flow, tag + side) : nullptr)
+          Tallies::set_count(*passed, *passed & cut_mark);
+      }
+    }
   }
 
   Settings settings_;
@@ -80,28 +178,53 @@ class Cutoff final : public Action {
 
 std::any read_settings(const config::Value& argument) {
   using config::Value;
-  constexpr std::uint64_t most = 100'000'000'000'000;  // well within a tally
+  constexpr std::uint64_t most = 100'000'000'000'000;
+  static_assert(most < cut_mark);
   Settings settings;
   const auto read_bytes = [&](const Value& size) {
     settings.bytes = size.byte_count();
     if (settings.bytes > most) size.expected("a size of at most 100000GB");
   };
-  if (argument.is_map()) {
-    argument.fields(
-        "\"cutoff\"",
-        {{"bytes", read_bytes},
-         {"packets", [&](const Value& count) { settings.packets = count.integer(1, most); }},
-         {"then", [&](const Value& fate) {
-            settings.keeps_headers = fate.choice({"drop", "headers"}) == 1;
-          }}});
-  } else if (!argument.is_empty()) {
-    read_bytes(argument);
+  const auto read_period = [&](const Value& time) {
+    using namespace std::chrono_literals;
+    if (time.duration() < 1ms || time.duration() > 24h * 365)
+      time.expected("a time from 1ms to 365d");
+    settings.every = time.duration().count();
+  };
+  if (!argument.is_map()) {
+    if (!argument.is_empty()) read_bytes(argument);
+    return settings;
+  }
+  const bool keys_known = argument.fields(
+      "\"cutoff\"",
+      {{"bytes", read_bytes},
+       {"packets", [&](const Value& count) { settings.packets = count.integer(1, most); }},
+       {"only",
+        [&](const Value& kind) { settings.only_encrypted = kind.choice({"encrypted"}) == 0; }},
+       {"each_way", [&](const Value& flag) { settings.each_way = flag.boolean(); }},
+       {"every", read_period},
+       {"then", [&](const Value& fate) {
+          settings.then = static_cast<Settings::Then>(fate.choice({"drop", "headers", "close"}));
+        }}});
+  if (keys_known && !argument.has("bytes") && !argument.has("packets") &&
+      (settings.only_encrypted || settings.each_way || settings.every != 0)) {
+    argument.fail(
+        R"("only", "each_way" and "every" shape a budget, so they need "bytes" or "packets")");
   }
   return settings;
 }
 
-const ActionKind cutoff_action{{.key = "cutoff", .read = read_settings, .needs_flows = true},
-                               build_as<Cutoff, Settings>};
+config::Action::Effects effects_of(const std::any& any_settings) {
+  const auto& settings = std::any_cast<const Settings&>(any_settings);
+  const bool closes = settings.then == Settings::Then::close;
+  return {.cuts_flows = true,
+          .follows_streams = closes || settings.only_encrypted,
+          .invents_packets = closes};
+}
+
+const ActionKind cutoff_action{
+    {.key = "cutoff", .read = read_settings, .effects = effects_of, .needs_flows = true},
+    build_as<Cutoff, Settings>};
 
 }  // namespace
 }  // namespace ringpipe

@@ -3,6 +3,7 @@
 // says so. Without IP, the MAC addresses are part of the packet.
 #include "stages/actions/action.hpp"
 #include "stages/actions/seen_table.hpp"
+#include "stages/actions/split_vlans.hpp"
 #include "stages/packet/flow_hash.hpp"
 
 namespace ringpipe {
@@ -65,7 +66,9 @@ class Dedup final : public Action {
   Dedup(const Settings& settings, const ActionContext& context)
       : Action({.reads_payload = true, .needs_finished_packets = true}),
         settings_(settings),
-        masks_(start_masks(settings.ignored_class_bits)) {
+        separate_(context.separate),
+        masks_(start_masks(settings.ignored_class_bits)),
+        split_vlans_(context) {
     // Copies of a packet are of one conversation, so its owner needs no other stage's table.
     const bool is_shared = !context.stages.own_conversations;
     for (std::size_t stage = 0; stage < context.stages.count; ++stage) {
@@ -82,18 +85,25 @@ class Dedup final : public Action {
     SeenTable::Key* key = keys.data();
     for (ActionPacket& item : batch) *key++ = identify(item, editor, table);
     key = keys.data();
+    const bool watches = !settings_.per_vlan && split_vlans_.wants(batch, editor.stage);
     for (const Time window = settings_.window; ActionPacket & item : batch) {
-      if (key->bucket != nullptr && table.seen_before(*key, time_of(item.packet), window))
-        editor.drop(item, DropReason{"duplicate"});
+      const bool is_duplicate =
+          key->bucket != nullptr && table.seen_before(*key, time_of(item.packet), window);
+      if (watches) [[unlikely]]
+        split_vlans_.note(item, is_duplicate, editor);
+      if (is_duplicate) editor.drop(item, DropReason{"duplicate"});
       ++key;
     }
   }
+
+  [[nodiscard]] std::string take_advice() const override { return split_vlans_.take_advice(); }
 
  private:
   // None for a packet that is cut inside its headers, and so looks like many others.
   SeenTable::Key identify(ActionPacket& item, PacketEditor& editor, const SeenTable& table) const {
     std::uint64_t salt = salts_[0];
     if (settings_.per_vlan) salt = mix(salt + vlan_of(editor.headers(item), *item.original));
+    if (separate_.any()) salt = mix(salt + network_of(*item.original, separate_).number());
     std::size_t length = item.unwrapped.length;
     Bytes ip{data(item.packet) + item.unwrapped.begin, length};
     if (length == 0) {
@@ -128,7 +138,9 @@ class Dedup final : public Action {
   }
 
   Settings settings_;
+  config::Separation separate_;
   std::array<Start, 2> masks_;
+  SplitVlans split_vlans_;
   std::vector<std::shared_ptr<SeenTable>> tables_;  // by parse stage
   std::array<std::uint64_t, 2> salts_{};
 };

@@ -9,6 +9,16 @@ const Headers& PacketEditor::parse_again(ActionPacket& item) {
   return fresh;
 }
 
+void PacketEditor::replace(ActionPacket& item, DropReason reason, Packets made) {
+  for (Packet* const packet : made) {
+    stamp(packet, item.packet->port, time_of(item.packet));
+    packet->ol_flags |= is_invented;
+    inventions.push_back({packet, item});
+  }
+  ledger_.count_copies(made.size());
+  drop(item, reason);
+}
+
 void PacketEditor::truncate(ActionPacket& item, std::size_t length) {
   const std::size_t on_wire = wire_length(item.packet);
   if (edit(item, {}, 0, length)) set_wire_length(item.packet, on_wire);

@@ -90,24 +90,10 @@ class Vxlan final : public Action {
     frame.dst = destination.mac.value_or(settings.dst_mac);
     frame.src = settings.src_mac;
     frame.type = ipv6_ ? ethertype::ipv6 : ethertype::ipv4;
-    if (ipv6_) {
-      wire::at<wire::Ipv6>(front, sizeof frame) = {6 << 4,
-                                                   0,
-                                                   {},
-                                                   {},
-                                                   ip_protocol::udp,
-                                                   settings.ttl,
-                                                   settings.src.address,
-                                                   destination.address.address};
-    } else {
-      auto& ip = wire::at<wire::Ipv4>(front, sizeof frame);
-      ip.version_and_size = wire::Ipv4::without_options;
-      ip.placement = wire::Ipv4::dont_fragment;  // since the id is constant
-      ip.ttl = settings.ttl;
-      ip.protocol = ip_protocol::udp;
-      ip.src = load<decltype(ip.src)>(&settings.src.address);
-      ip.dst = load<decltype(ip.dst)>(&destination.address.address);
-    }
+    wire::put_ip_header(front, sizeof frame, ipv6_, settings.src.address,
+                        destination.address.address, ip_protocol::udp, settings.ttl);
+    // The id is constant, so the packet must not be fragmented.
+    if (!ipv6_) wire::at<wire::Ipv4>(front, sizeof frame).placement = wire::Ipv4::dont_fragment;
     wire::at<wire::Udp>(front, udp_).ports.dst = settings.port;
     auto& vxlan = wire::at<wire::Vxlan>(front, udp_ + sizeof(wire::Udp));
     vxlan.flags = wire::Vxlan::has_vni;

@@ -9,13 +9,13 @@ namespace {
 
 using Status = Hello::Status;
 
-constexpr std::size_t message_header = 4, record_header = 5;
+constexpr std::size_t message_header = 4;
 
 std::string_view name_in(Bytes extensions) {
   constexpr unsigned server_name = 0, host_name = 0;
   for (ByteReader list{extensions}; !list.rest().empty();) {
     const std::uint64_t type = list.number(2);
-    ByteReader extension{list.vector(2)};
+    ByteReader extension{list.vector(2)};  // empty if it is cut short
     if (type != server_name) continue;
     for (ByteReader names{extension.vector(2)}; !names.rest().empty();) {
       const std::uint64_t kind = names.number(1);
@@ -28,32 +28,42 @@ std::string_view name_in(Bytes extensions) {
 
 }  // namespace
 
+std::size_t proxy_header_size(Bytes payload) {
+  using namespace std::string_view_literals;
+  constexpr std::string_view signature = "\r\n\r\n\0\r\nQUIT\n"sv;
+  constexpr std::size_t longest_line = 107, fixed_size = 16;
+  const std::string_view text{reinterpret_cast<const char*>(payload.data()), payload.size()};
+  if (text.starts_with("PROXY ")) return text.substr(0, longest_line).find('\n') + 1;
+  if (!text.starts_with(signature) || payload.size() < fixed_size) return 0;
+  return std::min(payload.size(), fixed_size + load_be16(&payload[fixed_size - 2]));
+}
+
 Hello read_hello(Bytes message) {
-  constexpr unsigned client_hello = 1;
   constexpr std::size_t version_and_random = 2 + 32;
   if (message.size() < message_header) return {Status::incomplete, message_header};
   ByteReader header{message};
-  if (header.number(1) != client_hello) return {};
+  if (header.number(1) != tls::client_hello) return {};
   const std::size_t length = header.number(3);
   if (message_header + length > longest_hello) return {};
-  if (length > header.rest().size()) return {Status::incomplete, message_header + length};
+  const bool is_whole = length <= header.rest().size();
 
-  ByteReader body{header.take(length)};
+  ByteReader body{is_whole ? header.take(length) : header.rest()};
   body.take(version_and_random);
   body.vector(1);  // the session
   body.vector(2);  // cipher suites
   body.vector(1);  // compression methods
-  if (body.ran_out()) return {};
-  return {Status::complete, 0, name_in(body.vector(2))};
+  if (is_whole)
+    return body.ran_out() ? Hello{} : Hello{Status::complete, 0, name_in(body.vector(2))};
+  body.take(2);  // the extensions' length
+  return {Status::incomplete, message_header + length, name_in(body.rest())};
 }
 
 Hello read_hello_records(Bytes stream, HelloBytes& message) {
-  constexpr unsigned handshake = 22;
   std::size_t size = 0;
   Hello hello = read_hello({});
   ByteReader records{stream};
-  while (hello.status == Status::incomplete && records.rest().size() > record_header) {
-    if (records.number(1) != handshake) return {};
+  while (hello.status == Status::incomplete && records.rest().size() > tls::record_header_size) {
+    if (records.number(1) != tls::handshake) return {};
     records.take(2);  // the version
     const std::size_t length = records.number(2);
     const Bytes part =

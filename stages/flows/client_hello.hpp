@@ -8,6 +8,14 @@
 
 namespace ringpipe {
 
+namespace tls {
+inline constexpr std::size_t record_header_size = 5;
+// The types of record, and then of handshake message.
+inline constexpr std::uint8_t change_cipher_spec = 20, handshake = 22, application_data = 23,
+                              heartbeat = 24;
+inline constexpr std::uint8_t client_hello = 1, server_hello = 2;
+}  // namespace tls
+
 inline constexpr std::size_t longest_hello = 16384;
 using HelloBytes = std::array<std::uint8_t, longest_hello>;
 
@@ -16,15 +24,18 @@ struct Hello {
 
   Status status = Status::invalid;
   std::size_t needed = 0;   // if incomplete: the fewest bytes with which it could be complete
-  std::string_view name{};  // if complete; empty if it names no server
+  std::string_view name{};  // empty if it names no server, or the name has not come yet
 };
 
 // Whether a TCP payload starts like one, as far as it goes.
 inline bool may_start_hello(Bytes payload) {
-  constexpr std::uint8_t handshake = 22, client_hello = 1;
-  return !payload.empty() && payload[0] == handshake && (payload.size() < 2 || payload[1] == 3) &&
-         (payload.size() < 6 || payload[5] == client_hello);
+  return !payload.empty() && payload[0] == tls::handshake &&
+         (payload.size() < 2 || payload[1] == 3) &&
+         (payload.size() < 6 || payload[5] == tls::client_hello);
 }
+
+// Of the PROXY protocol header, of either version, that a load balancer has put first; or 0.
+std::size_t proxy_header_size(Bytes payload);
 
 // A bare handshake message, as QUIC carries it.
 Hello read_hello(Bytes message);

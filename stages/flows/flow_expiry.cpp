@@ -12,6 +12,10 @@ FlowRecord FlowTable::record_of(const FlowEntry& flow, FlowEnd reason) const {
   record.icmp = flow.icmp_kind();
   record.tcp_flags = flow.tcp_flags;
   record.end = reason;
+  record.separate = setting_.separate;
+  record.network = network_of(flow);
+  record.escapes_cutoffs = !flow.meets_cutoff && flow.last > rules_since_ &&
+                           !(rules_.cuts_by_name && flow.hello_looks != 0);
   if (flow.has_name) record.name = names_[flow.name].text;
   return record;
 }
@@ -59,8 +63,9 @@ std::size_t FlowTable::sweep() {
     if (is_shutting_down_ || has_expired(flow)) {
       end(flow, FlowEnd::shutdown);
     } else if (now_ >= flow.first + active && !setting_.feeds.empty()) {
-      const auto due = static_cast<std::uint8_t>((now_ - flow.first) / active);
-      if (std::exchange(flow.reports, due) == due) continue;
+      const std::uint8_t due = (now_ - flow.first) / active % 64;
+      if (flow.reports == due) continue;
+      flow.reports = due;
       for (RecordFeed* const feed : setting_.feeds) feed->push(record_of(flow, FlowEnd::not_yet));
     }
   }
@@ -76,8 +81,12 @@ std::size_t FlowTable::list() {
   };
   std::vector<FlowRecord>& largest = listing_->largest;
   for (std::size_t step = 0; step < entries_per_step && listing_->next <= used_; ++step) {
-    const FlowEntry& flow = entries_[listing_->next++];
+    FlowEntry& flow = entries_[listing_->next++];
     if (!flow.is_live) continue;
+    if (const std::optional<CommunityId>& id = listing_->id;
+        id && (flow.is_closed() ||
+               std::ranges::count(ids_of(flow), load<std::uint64_t>(id->data())) == 0))
+      continue;
     if (largest.size() == listing_->most) {
       if (flow.bytes[0] + flow.bytes[1] <= largest.front().all_bytes()) continue;
       std::ranges::pop_heap(largest, is_larger);

@@ -35,6 +35,13 @@ void FlowTable::pin(FlowEntry& flow, Tallies::Tag tag, config::PortId port) {
   pinned_[port].add(1);
 }
 
+void FlowTable::inherit_pins(FlowEntry& flow, const FlowEntry& predecessor) {
+  if (predecessor.key.spare != 0) pin(flow, own_pin, predecessor.key.spare - 1);
+  tallies_.each(predecessor.tallies, [&](Tallies::Tag tag, std::uint64_t kept) {
+    if (tag >= first_pin_tag && tag < first_cutoff_tag && kept != 0) pin(flow, tag, kept - 1);
+  });
+}
+
 void FlowTable::unpin(FlowEntry& flow, config::PortSet ports) {
   if ((port_of(flow.pin()) & ports) != 0) count_down(pinned_[std::exchange(flow.pin(), 0) - 1]);
   tallies_.each(flow.tallies, [&](Tallies::Tag tag, std::uint64_t pin) {

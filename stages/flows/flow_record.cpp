@@ -60,6 +60,12 @@ void FlowJson::append(const FlowRecord& record, std::string& text) const {
   append_number(R"(,"proto":)", record.key.proto, text);
   append_end(R"(,"src":")", R"(","src_port":)", record.key, true, text);
   append_end(R"(,"dst":")", R"(","dst_port":)", record.key, false, text);
+  const auto number_or_null = [&](std::string_view key, bool is_known, std::uint64_t number) {
+    is_known ? append_number(key, number, text) : void(text.append(key).append("null"));
+  };
+  const NetworkId network = record.network;
+  if (record.separate.vlan) number_or_null(R"(,"vlan":)", network.vlan != 0, network.vlan);
+  if (record.separate.vni) number_or_null(R"(,"vni":)", network.has_vni != 0, network.vni);
   append_number(R"(,"src_packets":)", record.packets[0], text);
   append_number(R"(,"src_bytes":)", record.bytes[0], text);
   append_number(R"(,"dst_packets":)", record.packets[1], text);

@@ -9,6 +9,7 @@
 #include "stages/base/port_names.hpp"
 #include "stages/flows/server_names.hpp"
 #include "stages/packet/community_id.hpp"
+#include "stages/packet/network_id.hpp"
 
 namespace ringpipe {
 
@@ -28,6 +29,9 @@ struct FlowRecord {
   std::uint8_t tcp_flags = 0;
   FlowEnd end = FlowEnd::not_yet;
   NameText name{};
+  config::Separation separate{};
+  NetworkId network{};
+  bool escapes_cutoffs = false;  // the rules in force have passed it by every `cutoff`
 
   [[nodiscard]] std::uint64_t all_bytes() const { return bytes[0] + bytes[1]; }
 };

@@ -3,6 +3,7 @@
 
 #include <random>
 
+#include "stages/flows/shared_tuple.hpp"
 #include "stages/packet/flow_hash.hpp"
 
 namespace ringpipe {
@@ -31,43 +32,33 @@ bool has_key(const FlowEntry& flow, const config::Address& src, const config::Ad
          (difference(flow.key.src, src) | difference(flow.key.dst, dst)) == 0;
 }
 
-// The SYN-ACK that a server repeats after a reset belongs to the old connection.
-bool starts_anew(const FlowEntry& flow, std::uint8_t flags) {
-  return (flags & Tcp::syn) != 0 && flow.ended != 0 &&
-         ((flags & Tcp::ack) == 0 || flow.packets[1] == 0);
-}
-
 }  // namespace
-
-struct FlowTable::Arrival {
-  std::uint32_t bytes = 0;
-  std::uint32_t sequence = 0;
-  std::uint32_t payload = 0, end = 0;  // of TCP or UDP
-  std::uint8_t flags = 0;
-  bool is_icmp_error = false;
-};
 
 struct FlowTable::Lookup {
   const Flow* key;
   FlowEntry* likely;  // the first with its hash, as the burst began
+  NetworkId network;
   std::uint32_t hash;
 };
 
 std::size_t FlowTable::bytes_for(std::size_t capacity) {
-  return entries_for(capacity) * (sizeof(FlowEntry) + sizeof(std::uint64_t)) +
+  return entries_for(capacity) * (sizeof(FlowEntry) + sizeof(Origin)) +
          HashIndex::bytes_for(capacity) + Tallies::bytes_for(capacity) + capacity / 8;
 }
 
 Tallies::Tag FlowTable::new_tags() {
-  constexpr std::size_t first = first_cutoff_tag, pairs = (0xffff - first) / 2;
+  constexpr std::size_t first = first_cutoff_tag, sets = (0xffff - first) / tags_per_cutoff;
   static std::atomic<std::size_t> taken{0};
-  return first + 2 * (taken++ % pairs);
+  return first + tags_per_cutoff * (taken++ % sets);
 }
 
 FlowTable::FlowTable(Setting setting)
     : setting_(std::move(setting)),
       entries_(entries_for(setting_.capacity)),
+      origins_(entries_for(setting_.capacity)),
       ids_(entries_for(setting_.capacity)),
+      networks_(entries_for(setting_.capacity)),
+      streams_(entries_for(setting_.capacity)),
       index_(setting_.capacity),
       evictable_(entries_for(setting_.capacity)),
       tallies_(setting_.capacity),
@@ -81,18 +72,29 @@ FlowTable::FlowTable(Setting setting)
   ended_.reserve(Burst::capacity + entries_per_step);
   if (!setting_.live) return;
   entries_.touch_all();
+  origins_.touch_all();
   index_.touch_all();
+  if (setting_.separate.any()) networks_.touch_all();
+  if (setting_.follows_streams) streams_.touch_all();
+}
+
+// Streams are followed for good once any rule has asked, since a pause would leave them out of
+// date.
+void FlowTable::follow_rules(RuleTraits traits) {
+  traits.follows_streams = traits.follows_streams || rules_.follows_streams;
+  rules_ = traits;
+  rules_since_ = now_;
 }
 
 // Not hash_flow, whose collisions anyone can work out.
-inline std::uint32_t FlowTable::hash_of(const Flow& flow) const {
+inline std::uint32_t FlowTable::hash_of(const Flow& flow, NetworkId network) const {
   const auto of_end = [&](const config::Address& address, Be16 port) {
     return multiply_and_fold(
         load<std::uint64_t>(address.data()) ^ seeds_[0],
         (load<std::uint64_t>(&address[8]) ^ seeds_[1]) + load<std::uint16_t>(&port) * seeds_[2]);
   };
   const std::uint64_t ends = of_end(flow.src, flow.src_port) + of_end(flow.dst, flow.dst_port);
-  return (ends + flow.proto) * (seeds_[3] | 1) >> 32;
+  return (ends + flow.proto + network.number() * seeds_[2]) * (seeds_[3] | 1) >> 32;
 }
 
 // In three passes, so that the index and then the entries are fetched a burst ahead of their use.
@@ -100,15 +102,18 @@ void FlowTable::track(Burst& burst) {
   std::array<Lookup, Burst::capacity> room;  // NOLINT(*-member-init): filled first
   const std::span lookups{room.data(), burst.size};
   const Headers* headers = burst.headers.data();
+  const config::Separation separate = setting_.separate;
   for (Lookup& lookup : lookups) {
+    lookup.network = separate.any() ? ringpipe::network_of(*headers, separate) : NetworkId{};
     lookup.key = &headers++->conversation();
-    lookup.hash = hash_of(*lookup.key);
+    lookup.hash = hash_of(*lookup.key, lookup.network);
     index_.prefetch(lookup.hash);
   }
   for (Lookup& lookup : lookups) {
     lookup.likely = &entries_[index_.find(lookup.hash, [](std::uint32_t /*any*/) { return true; })];
     __builtin_prefetch(&lookup.likely->key, 1);
     __builtin_prefetch(&lookup.likely->packets, 1);
+    if (rules_.follows_streams) __builtin_prefetch(&streams_[number_of(*lookup.likely)], 1);
   }
   const config::PortSet files = setting_.files;
   const Time clock = files != 0 ? wall_time() : 0;
@@ -121,32 +126,41 @@ void FlowTable::track(Burst& burst) {
   burst.tracked = tracked_.data();
 }
 
-inline FlowTable::Arrival FlowTable::examine(Packet* packet, const Headers& headers) {
+inline Arrival FlowTable::examine(Packet* packet, const Headers& headers) {
   const InnerPacket ip = headers.inner_packet();
   Arrival arrival{.bytes = ip.length, .is_icmp_error = headers.has_affinity};
   if (!ip.starts_transport) [[unlikely]] {
+    if (headers.fragment_count == 0) return arrival;
     // The first fragment of a tunnel's packet has counted the whole inner packet.
-    const Fragment* const piece =
-        headers.fragment_count != 0 ? &headers.fragments[headers.fragment_count - 1] : nullptr;
-    if (piece != nullptr &&
-        (piece->flow.src != headers.inner().src || piece->flow.dst != headers.inner().dst))
-      arrival.bytes = 0;
+    const Flow& piece = headers.fragments[headers.fragment_count - 1].flow;
+    if (piece.src != headers.inner().src || piece.dst != headers.inner().dst) arrival.bytes = 0;
+    const Continuation& rest = headers.continuation;
+    arrival.is_later_fragment = true;
+    arrival.position = rest.position;
+    arrival.payload = rest.begin;
+    arrival.length = rest.length;
+    arrival.end = std::min<std::uint32_t>(rest.begin + rest.length, packet->pkt_len);
     return arrival;
   }
   const std::uint8_t protocol = headers.inner().proto;
-  const std::uint32_t end = std::min(ip.begin + ip.length, packet->pkt_len);
+  const std::uint32_t wire_end = ip.begin + ip.length;
+  const std::uint32_t end = std::min(wire_end, packet->pkt_len);
   if (protocol == ip_protocol::udp) {
     arrival.payload = ip.payload + sizeof(wire::Udp);
-    arrival.end = end;
   } else if (protocol == ip_protocol::tcp && ip.payload + sizeof(Tcp) <= end) {
     const Bytes bytes = ip.payload + sizeof(Tcp) <= packet->data_len ? first_segment(packet)
                                                                      : linearizer_.view(packet);
     const Tcp& tcp = *reinterpret_cast<const Tcp*>(&bytes[ip.payload]);
+    arrival.has_tcp_header = true;
     arrival.flags = tcp.flags;
-    arrival.sequence = tcp.sequence + ((tcp.flags & Tcp::syn) != 0 ? 1 : 0);
+    arrival.position = tcp.first_payload_byte();
+    arrival.acknowledgement = tcp.acknowledgement;
     arrival.payload = ip.payload + tcp.size();
-    arrival.end = end;
+  } else {
+    return arrival;
   }
+  arrival.end = end;
+  arrival.length = wire_end - std::min(wire_end, arrival.payload);
   return arrival;
 }
 
@@ -158,7 +172,8 @@ inline FlowTable::Arrival FlowTable::examine(Packet* packet, const Headers& head
   bool from_dst = false;
   const auto is_its_flow = [&](const FlowEntry& known) {
     from_dst = !has_key(known, key.src, key.dst, last_word(key));
-    return !from_dst || has_key(known, key.dst, key.src, with_ports_swapped(last_word(key)));
+    return (!from_dst || has_key(known, key.dst, key.src, with_ports_swapped(last_word(key)))) &&
+           network_of(known) == lookup.network;
   };
   FlowEntry* flow = lookup.likely;
   if (!flow->is_live || !is_its_flow(*flow)) [[unlikely]] {
@@ -167,27 +182,59 @@ inline FlowTable::Arrival FlowTable::examine(Packet* packet, const Headers& head
   }
   from_dst = from_dst != arrival.is_icmp_error;  // which goes back to the quoted packet's sender
 
-  if (!flow->is_live || has_expired(*flow) || starts_anew(*flow, arrival.flags)) [[unlikely]] {
+  Belonging belonging = Belonging::this_flow;
+  if (!flow->is_live || has_expired(*flow)) [[unlikely]] {
+    belonging = Belonging::new_flow;
+  } else if (arrival.has(Tcp::syn) || flow->has_rival) [[unlikely]] {
+    belonging = judge_segment(*flow, arrival, from_dst);
+  } else if (key.proto == ip_protocol::udp &&
+             quic::may_be_initial(arrival.payload_in(first_segment(packet)))) [[unlikely]] {
+    belonging = judge_initial(*flow, packet, arrival, from_dst);
+  }
+  if (belonging != Belonging::this_flow) [[unlikely]] {
+    if (belonging == Belonging::rival_syn) {
+      return {.flow = flow,
+              .bytes = arrival.bytes,
+              .opens_or_closes = true,
+              .from_dst = from_dst,
+              .is_rival_syn = true};
+    }
+    const RivalSyn rival =
+        belonging == Belonging::confirms_rival ? take_rival(rival_of(*flow)) : RivalSyn{};
+    from_dst = rival.flow != nullptr && from_dst != rival.from_dst;
+    // What still ran on this five-tuple may not be over, so its sensor gets the new flow too.
+    const FlowEntry* const predecessor =
+        flow->is_live && !flow->is_closed() && !has_expired(*flow) ? flow : nullptr;
     if (flow->is_live) end(*flow, FlowEnd::closed);
-    flow = create(headers, arrival, lookup.hash);
+    flow = create(packet, headers, arrival, lookup, from_dst);
     if (flow == nullptr) return {};
-    from_dst = false;
+    if (predecessor != nullptr) inherit_pins(*flow, *predecessor);
+    if (rival.flow != nullptr) begin_with(*flow, rival);
   }
   flow->first = std::min(flow->first, now_);
   flow->last = std::max(flow->last, now_);
-  flow->packets[from_dst ? 1 : 0] += 1;
+  if (flow->packets[from_dst ? 1 : 0]++ == 0) note_origin(*flow, packet, arrival, from_dst);
   flow->bytes[from_dst ? 1 : 0] += arrival.bytes;
   flow->tcp_flags |= arrival.flags;
-  const bool opens_or_closes = (arrival.flags & (Tcp::syn | Tcp::fin | Tcp::reset)) != 0;
+  const bool opens_or_closes = arrival.has(Tcp::syn | Tcp::fin | Tcp::reset);
   if (opens_or_closes || flow->is_evictable) follow_state(*flow, arrival, from_dst);
-  if (flow->hello_looks != 0 && arrival.payload < arrival.end)
-    look_for_name(*flow, packet, arrival, from_dst);
+  if (flow->hello_looks != 0 && arrival.has_payload())
+    look_for_name(*flow, packet, headers, arrival, from_dst);
   const auto ordinal = std::min<std::uint64_t>(flow->packets[0] + flow->packets[1], 0xffff);
-  return {flow, flow->has_name ? &names_[flow->name] : nullptr, arrival.bytes, opens_or_closes,
-          static_cast<std::uint16_t>(ordinal)};
+  TrackedPacket tracked{flow,
+                        flow->has_name ? &names_[flow->name] : nullptr,
+                        arrival.bytes,
+                        static_cast<std::uint16_t>(ordinal),
+                        opens_or_closes,
+                        from_dst,
+                        arrival.is_icmp_error};
+  if (rules_.follows_streams && !arrival.is_icmp_error) follow_stream(packet, arrival, tracked);
+  return tracked;
 }
 
-FlowEntry* FlowTable::create(const Headers& headers, const Arrival& arrival, std::uint32_t hash) {
+// The flow's `src` is the packet's sender, or its receiver if the packet is to be `from_dst`.
+FlowEntry* FlowTable::create(const Packet* packet, const Headers& headers, const Arrival& arrival,
+                             const Lookup& lookup, bool from_dst) {
   if (active_ == setting_.capacity && !make_room()) {
     refused_flows_.add(1);
     return nullptr;
@@ -195,21 +242,20 @@ FlowEntry* FlowTable::create(const Headers& headers, const Arrival& arrival, std
   const std::uint32_t number =
       free_ != 0 ? std::exchange(free_, entries_[free_].next_free) : ++used_;
   FlowEntry& flow = entries_[number] = {};
-  flow.key = headers.conversation();
-  if (arrival.is_icmp_error) {
-    std::swap(flow.key.src, flow.key.dst);
-    std::swap(flow.key.src_port, flow.key.dst_port);
-  }
+  flow.key = from_dst != arrival.is_icmp_error ? lookup.key->reversed() : *lookup.key;
   flow.first = flow.last = now_;
   flow.is_live = flow.is_evictable = true;
+  flow.is_shared = has_shared_tuple(headers, first_segment(packet));
   if (headers.has_icmp && !arrival.is_icmp_error) {
     flow.has_icmp = true;
     flow.icmp = {headers.icmp_type, headers.icmp_code};
   } else {
-    flow.hello = {0, static_cast<std::uint16_t>(arrival.sequence)};
+    flow.hello = {0, static_cast<std::uint16_t>(arrival.position)};
     flow.hello_looks = HelloCollector::looks_per_flow;
   }
-  index_.insert(hash, number);
+  origins_[number] = {};
+  if (setting_.separate.any()) networks_[number] = lookup.network;
+  index_.insert(lookup.hash, number);
   evictable_.insert(number);
   ++active_;
   created_.add(1);
@@ -244,25 +290,75 @@ void FlowTable::follow_state(FlowEntry& flow, const Arrival& arrival, bool from_
   is_evictable ? evictable_.insert(number_of(flow)) : evictable_.erase(number_of(flow));
 }
 
-void FlowTable::look_for_name(FlowEntry& flow, Packet* packet, const Arrival& arrival,
-                              bool from_dst) {
-  const Bytes payload = linearizer_.view(packet).first(arrival.end).subspan(arrival.payload);
-  const std::string_view name = flow.key.proto == ip_protocol::tcp
-                                    ? hellos_.add_tcp(flow, from_dst, arrival.sequence, payload)
-                                    : hellos_.add_udp(flow, payload, now_);
+inline void FlowTable::follow_stream(Packet* packet, const Arrival& arrival,
+                                     TrackedPacket& tracked) {
+  FlowEntry& flow = *tracked.flow;
+  FlowStream& stream = streams_[number_of(flow)];
+  if (!flow.has_stream) stream = {};
+  flow.has_stream = true;
+  Encryption& encryption = stream.encryption;
+  const std::size_t side = tracked.from_dst ? 1 : 0;
+  if (flow.key.proto != ip_protocol::tcp) {
+    tracked.is_ciphertext =
+        encryption.add_datagram(side, flow.key, arrival, arrival.payload_in(first_segment(packet)));
+    return;
+  }
+  tracked.next_sequence = stream.next_sequence;
+  tracked.is_last_ack = flow.is_closed() && arrival.has_tcp_header && arrival.length == 0;
+  if (arrival.has_tcp_header) {
+    stream.advance(side, arrival.position + arrival.length + (arrival.has(Tcp::fin) ? 1 : 0));
+    if (arrival.has(Tcp::ack)) stream.advance(1 - side, arrival.acknowledgement);
+  } else if (arrival.length != 0) {
+    stream.advance(side, arrival.position + arrival.length);
+  }
+  const Bytes start = encryption.is_decided() ? first_segment(packet) : linearizer_.view(packet);
+  tracked.is_ciphertext = encryption.add_segment(side, arrival, arrival.payload_in(start),
+                                                 stream.next_sequence[1 - side]);
+}
+
+void FlowTable::look_for_name(FlowEntry& flow, Packet* packet, const Headers& headers,
+                              const Arrival& arrival, bool from_dst) {
+  const Bytes payload = arrival.payload_in(linearizer_.view(packet));
+  if (flow.key.proto == ip_protocol::tcp) {
+    set_name(flow, hellos_.add_tcp(flow, from_dst, arrival, payload));
+  } else if (headers.fragment_count == 0) {
+    set_name(flow, hellos_.add_udp(flow, payload, now_));
+  } else {
+    const std::uint32_t id = headers.fragments[headers.fragment_count - 1].id;
+    set_name(flow, hellos_.add_udp_fragment(flow, id, arrival.position, payload, now_));
+  }
+}
+
+void FlowTable::set_name(FlowEntry& flow, std::string_view name) {
   if (name.empty()) return;
   flow.name = names_.acquire(name);
   flow.has_name = flow.name != HashIndex::none;
   if (!flow.has_name) refused_names_.add(1);
 }
 
+// The starts of the Community IDs that sensors log for the flow, or 0. They differ only for ESP,
+// where Suricata hashes two zero ports and Zeek none.
+std::array<std::uint64_t, 2> FlowTable::ids_of(FlowEntry& flow) {
+  const std::uint32_t number = number_of(flow);
+  const bool is_esp = flow.key.proto == ip_protocol::esp;
+  if (!flow.has_id) {
+    const auto start_of_id = [&](const Flow& key) {
+      return load<std::uint64_t>(
+          community_id(key, flow.icmp_kind()).value_or(CommunityId{}).data());
+    };
+    Flow with_ports = flow.key;
+    with_ports.has_ports = true;
+    ids_[number] = start_of_id(flow.key);
+    if (is_esp) store(&origins_[number], start_of_id(with_ports));
+    flow.has_id = true;
+  }
+  return {ids_[number], is_esp ? load<std::uint64_t>(&origins_[number]) : 0};
+}
+
 bool FlowTable::is_among_shunts(FlowEntry& flow) {
-  std::uint64_t& id = ids_[number_of(flow)];
-  if (!flow.has_id)
-    id = load<std::uint64_t>(
-        community_id(flow.key, flow.icmp_kind()).value_or(CommunityId{}).data());
-  flow.has_id = true;
-  return id != 0 && std::ranges::binary_search(*shunts_, id);
+  return std::ranges::any_of(ids_of(flow), [this](std::uint64_t id) {
+    return id != 0 && std::ranges::binary_search(*shunts_, id);
+  });
 }
 
 // What is closed or has expired ends as that, whatever else was the occasion.
@@ -270,7 +366,9 @@ void FlowTable::end(FlowEntry& flow, FlowEnd otherwise) {
   const FlowEnd reason =
       flow.is_closed() ? FlowEnd::closed : (has_expired(flow) ? FlowEnd::idle : otherwise);
   const std::uint32_t number = number_of(flow);
-  index_.erase(hash_of(flow.key), number);
+  if (flow.has_rival) dismiss_rival(rival_of(flow));
+  if (flow.hello_looks != 0) set_name(flow, hellos_.finish(flow));
+  index_.erase(hash_of(flow.key, network_of(flow)), number);
   if (flow.is_evictable) evictable_.erase(number);
   flow.is_live = false;
   --active_;

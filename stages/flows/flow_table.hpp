@@ -3,9 +3,11 @@
 #pragma once
 
 #include "config/limits.hpp"
+#include "stages/flows/encryption.hpp"
 #include "stages/flows/hello_collector.hpp"
 #include "stages/flows/number_set.hpp"
 #include "stages/flows/record_outlet.hpp"
+#include "stages/packet/network_id.hpp"
 #include "stages/packet/packet.hpp"
 
 namespace ringpipe {
@@ -15,9 +17,12 @@ using ShuntSet = std::vector<std::uint64_t>;
 
 // A request for the largest flows, which a table answers a little at a time.
 struct FlowListing {
-  explicit FlowListing(std::size_t count) : most(count) { largest.reserve(count); }
+  FlowListing(std::size_t count, std::optional<CommunityId> its_id) : most(count), id(its_id) {
+    largest.reserve(count);
+  }
 
   std::size_t most;
+  std::optional<CommunityId> id;  // if set, only the flows that have it and are not closed
   std::vector<FlowRecord> largest;
   std::uint32_t next = 1;
   std::atomic<bool> is_done{false};
@@ -48,16 +53,29 @@ class FlowTable {
     bool live = false;          // otherwise time is the packets' own, and no record may be lost
     config::PortSet files = 0;  // in a live run, the ports whose times are not the clock's
     std::vector<RecordFeed*> feeds{};
+    config::Separation separate{};
+    bool follows_streams = false;  // as the first rules do, so that its memory is taken at once
   };
 
+  // What the rules in force mean for the table.
+  struct RuleTraits {
+    bool follows_streams = false;
+    bool cuts_by_name = false;  // a flow may come to a `cutoff` only once its name is known
+  };
+
+  // Without the arrays that only some runs use.
   static std::size_t bytes_for(std::size_t capacity);
-  // A pair for each `cutoff`.
+  // The first of those for one `cutoff`.
+  static constexpr Tallies::Tag tags_per_cutoff = 5;
   static Tallies::Tag new_tags();
   // For a `balance` that cannot use a flow's own pin, which has the tag `own_pin`.
   static Tallies::Tag new_pin_tag();
   static constexpr Tallies::Tag own_pin = 0;
 
   explicit FlowTable(Setting setting);
+
+  void follow_rules(RuleTraits traits);
+  [[nodiscard]] config::Separation separation() const { return setting_.separate; }
 
   // False while a file job's records have to wait.
   bool can_track() { return setting_.live || feeds_have_room(); }
@@ -113,14 +131,31 @@ class FlowTable {
   static constexpr Tallies::Tag first_pin_tag = first_shed_tag + config::limits::ports;
   static constexpr Tallies::Tag first_cutoff_tag = first_pin_tag + config::limits::rules;
 
-  struct Arrival;
   struct Lookup;
+  // A TCP flow's first sequence number from each side, by which a repeated SYN is told from a new
+  // one. A QUIC flow's is a hash of the id that the client first chose, and of the one before that.
+  // ESP has no use for it, and keeps Suricata's Community ID there.
+  using Origin = std::array<std::uint32_t, 2>;
+  // A SYN with a new sequence number inside a live connection. It may be forged, so it is counted
+  // only once the packets that follow have shown whose it is.
+  struct RivalSyn {
+    FlowEntry* flow = nullptr;
+    Time first = 0, last = 0;
+    std::uint32_t sequence = 0;  // of the first byte after it
+    std::uint32_t packets = 0, bytes = 0;
+    std::uint8_t flags = 0;
+    bool from_dst = false;
+  };
+  enum class Belonging { this_flow, rival_syn, confirms_rival, new_flow };
   struct Ended {
     std::uint32_t number;
     FlowEnd reason;
   };
 
-  [[nodiscard]] std::uint32_t hash_of(const Flow& flow) const;
+  [[nodiscard]] std::uint32_t hash_of(const Flow& flow, NetworkId network) const;
+  [[nodiscard]] NetworkId network_of(const FlowEntry& flow) const {
+    return setting_.separate.any() ? networks_[number_of(flow)] : NetworkId{};
+  }
   std::uint32_t number_of(const FlowEntry& flow) const { return &flow - &entries_[0]; }
   // A closed flow stays for its last ACK and for retransmissions.
   [[nodiscard]] Time timeout_of(const FlowEntry& flow) const {
@@ -133,11 +168,29 @@ class FlowTable {
   }
   Arrival examine(Packet* packet, const Headers& headers);
   TrackedPacket track(Packet* packet, const Headers& headers, const Lookup& lookup);
-  FlowEntry* create(const Headers& headers, const Arrival& arrival, std::uint32_t hash);
+  FlowEntry* create(const Packet* packet, const Headers& headers, const Arrival& arrival,
+                    const Lookup& lookup, bool from_dst);
   bool make_room();
   void follow_state(FlowEntry& flow, const Arrival& arrival, bool from_dst);
-  void look_for_name(FlowEntry& flow, Packet* packet, const Arrival& arrival, bool from_dst);
+  void follow_stream(Packet* packet, const Arrival& arrival, TrackedPacket& tracked);
+  void look_for_name(FlowEntry& flow, Packet* packet, const Headers& headers,
+                     const Arrival& arrival, bool from_dst);
+  void set_name(FlowEntry& flow, std::string_view name);
+  std::array<std::uint64_t, 2> ids_of(FlowEntry& flow);
   bool is_among_shunts(FlowEntry& flow);
+
+  // flow_reuse.cpp has these, which tell a new connection on a used five-tuple.
+  void note_origin(FlowEntry& flow, const Packet* packet, const Arrival& arrival, bool from_dst);
+  Belonging judge_segment(FlowEntry& flow, const Arrival& arrival, bool from_dst);
+  Belonging judge_initial(FlowEntry& flow, Packet* packet, const Arrival& arrival, bool from_dst);
+  [[nodiscard]] bool confirms(const RivalSyn& rival, const Arrival& arrival, bool from_dst) const;
+  RivalSyn& rival_of(const FlowEntry& flow) { return rivals_[number_of(flow) % rivals_.size()]; }
+  void hold_rival(FlowEntry& flow, const Arrival& arrival, bool from_dst);
+  static RivalSyn take_rival(RivalSyn& rival);
+  static void count_rival(FlowEntry& flow, const RivalSyn& rival, bool from_dst);
+  void dismiss_rival(RivalSyn& rival);
+  void begin_with(FlowEntry& flow, const RivalSyn& rival);
+  void inherit_pins(FlowEntry& flow, const FlowEntry& predecessor);
 
   void end(FlowEntry& flow, FlowEnd otherwise);
   [[nodiscard]] FlowRecord record_of(const FlowEntry& flow, FlowEnd reason) const;
@@ -151,7 +204,12 @@ class FlowTable {
   Setting setting_;
   std::array<std::uint64_t, 4> seeds_{};
   ZeroedArray<FlowEntry> entries_;  // from 1
+  ZeroedArray<Origin> origins_;
+  // These three are touched only in a run that uses them.
   ZeroedArray<std::uint64_t> ids_;  // as in a ShuntSet
+  ZeroedArray<NetworkId> networks_;
+  ZeroedArray<FlowStream> streams_;
+  std::array<RivalSyn, 1024> rivals_{};
   HashIndex index_;
   NumberSet evictable_;
   Tallies tallies_;
@@ -161,6 +219,8 @@ class FlowTable {
   std::uint32_t last_evicted_ = 0, last_probed_ = 0;
   std::vector<Ended> ended_;  // their entries stay until the burst's packets have met the rules
   Time now_ = 0;
+  RuleTraits rules_;
+  Time rules_since_ = 0;
   Time sweep_period_, sweep_began_ = 0;
   std::uint32_t next_swept_ = 0;  // 0 between sweeps
   bool is_shutting_down_ = false;

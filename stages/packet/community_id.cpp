@@ -1,7 +1,6 @@
 #include "stages/packet/community_id.hpp"
 
 #include <algorithm>
-#include <tuple>
 
 #include <nettle/base64.h>
 #include <nettle/sha1.h>
@@ -41,11 +40,7 @@ std::optional<CommunityId> community_id(Flow flow, std::optional<IcmpKind> icmp)
     flow.src_port = Be16{icmp->type};
     flow.dst_port = Be16{answer.value_or(icmp->code)};
   }
-  if (two_way &&
-      std::tuple(flow.dst, flow.dst_port.value()) < std::tuple(flow.src, flow.src_port.value())) {
-    std::swap(flow.src, flow.dst);
-    std::swap(flow.src_port, flow.dst_port);
-  }
+  if (two_way && flow.is_descending()) flow = flow.reversed();
 
   sha1_ctx context{};
   sha1_init(&context);
@@ -59,7 +54,7 @@ std::optional<CommunityId> community_id(Flow flow, std::optional<IcmpKind> icmp)
   add(flow.src.data(), address_size);
   add(flow.dst.data(), address_size);
   add(protocol.data(), 2);
-  if (takes_ports) {
+  if (takes_ports || flow.has_ports) {
     add(&flow.src_port, 2);
     add(&flow.dst_port, 2);
   }

@@ -14,7 +14,8 @@ struct IcmpKind {
   std::uint8_t type, code;
 };
 
-// None without IP, or when the ports or the ICMP type that it needs are missing.
+// None without IP, or when the ports or the ICMP type that it needs are missing. The ports of any
+// other protocol are hashed if `has_ports` is set, as Suricata hashes two zeros for ESP.
 std::optional<CommunityId> community_id(Flow flow, std::optional<IcmpKind> icmp);
 // Of the innermost flow, as text.
 std::optional<std::string> community_id(const Headers& headers);

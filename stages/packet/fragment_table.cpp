@@ -79,15 +79,30 @@ class FragmentTable::Rewriter {
   std::size_t written_, read_, end_;
 };
 
-FragmentTable::FragmentTable() {
+FragmentTable::FragmentTable(config::Separation separate) : separate_(separate) {
   slots_.reserve(most_waiting);
   free_slots_.reserve(most_waiting);
   queue_.reserve(most_waiting);
   for (auto* const ids : {&news_, &ids_}) ids->reserve(2 * most_waiting + 2);
 }
 
-std::span<FragmentTable::Datagram> FragmentTable::set_of(const Fragment& fragment) {
-  const std::uint64_t hash = mix(hash_addresses(fragment.flow) + fragment.id);
+FragmentTable::Payload FragmentTable::find_payload(const Packet* packet, const Headers& headers,
+                                                   const Fragment& first) {
+  const InnerPacket ip = headers.inner_packet();
+  if (!ip.starts_transport) return {};
+  const auto* const tcp = wire::view<wire::Tcp>(first_segment(packet), ip.payload);
+  const std::uint32_t transport = ip.payload - first.begin;
+  // A tunnel's datagram ends with the packet inside it. A packet's own goes on to its last piece.
+  const std::uint32_t end = ip.begin >= first.begin ? ip.begin + ip.length - first.begin : ~0U;
+  if (headers.content == Content::udp) return {transport + std::uint32_t{sizeof(wire::Udp)}, end};
+  if (headers.content != Content::tcp || tcp == nullptr) return {};
+  return {transport + static_cast<std::uint32_t>(tcp->size()), end, tcp->first_payload_byte()};
+}
+
+std::span<FragmentTable::Datagram> FragmentTable::set_of(const Fragment& fragment,
+                                                         NetworkId network) {
+  const std::uint64_t hash =
+      mix(hash_addresses(fragment.flow) + mix(network.number()) + fragment.id);
   return {static_cast<Datagram*>(datagrams_.data()) + scale_hash(hash, sets) * ways, ways};
 }
 
@@ -95,16 +110,25 @@ std::span<FragmentTable::Datagram> FragmentTable::set_of(const Fragment& fragmen
 bool FragmentTable::inherit_first(Headers& headers, Time now) {
   const Fragment* const later = later_fragment(headers);
   if (later == nullptr) return true;
-  for (Datagram& known : set_of(*later)) {
+  const NetworkId network = network_of(headers, separate_, *later);
+  for (Datagram& known : set_of(*later, network)) {
     // Once a datagram is whole, its id may come again for another. Copies follow at once.
     const bool whole = known.length != 0 && known.bytes >= known.length;
-    if (!same_datagram(known.first, *later) ||
+    if (!same_datagram(known.first, *later) || known.network != network ||
         distance(now, known.seen) > (whole ? longest_wait : reassembly_timeout)) {
       continue;
     }
     if (!whole) known.seen = now;
     known.bytes += later->length;
     if (!later->more) known.length = later->offset + later->length;
+
+    const std::uint32_t begin = std::max(later->offset, known.payload.begin);
+    const std::uint32_t end = std::min(later->offset + later->length, known.payload.end);
+    if (begin < end) {
+      headers.continuation = {known.payload.position + begin - known.payload.begin,
+                              static_cast<std::uint16_t>(later->begin + begin - later->offset),
+                              static_cast<std::uint16_t>(end - begin)};
+    }
 
     const Headers& first = known.headers;
     if (later->outermost) headers.outer = known.first.flow;
@@ -130,25 +154,28 @@ bool FragmentTable::inherit_first(Headers& headers, Time now) {
 }
 
 // If the packet is the first fragment of anything.
-void FragmentTable::remember(const Headers& headers, Time now) {
+void FragmentTable::remember(const Packet* packet, const Headers& headers) {
   for (const Fragment& fragment : std::span{headers.fragments}.first(headers.fragment_count)) {
     if (fragment.offset != 0) continue;
-    const std::span<Datagram> set = set_of(fragment);
+    const NetworkId network = network_of(headers, separate_, fragment);
+    const std::span<Datagram> set = set_of(fragment, network);
     Datagram* slot = set.data();
     for (Datagram& known : set) {
       if (known.seen < slot->seen) slot = &known;
     }
     for (Datagram& known : set) {
-      if (same_datagram(known.first, fragment)) slot = &known;
+      if (same_datagram(known.first, fragment) && known.network == network) slot = &known;
     }
-    *slot = {fragment, headers, now, fragment.length, 0};
+    *slot = {fragment, network,         find_payload(packet, headers, fragment),
+             headers,  time_of(packet), fragment.length,
+             0};
     news_.push_back(fragment.id);
   }
 }
 
 // Adds a packet to the burst, behind those that were waiting for it.
 void FragmentTable::admit(Packet* packet, const Headers& headers, Rewriter& burst) {
-  remember(headers, time_of(packet));
+  remember(packet, headers);
   // A tunnel's fragment may hold the start of an inner one, so a release can free others.
   for (; !news_.empty(); ids_.clear()) {
     ids_.swap(news_);
@@ -158,7 +185,7 @@ void FragmentTable::admit(Packet* packet, const Headers& headers, Rewriter& burs
         return false;
       Waiting& entry = slots_[ticket.slot];
       if (!inherit_first(entry.headers, time_of(entry.packet))) return false;
-      remember(entry.headers, time_of(entry.packet));
+      remember(entry.packet, entry.headers);
       let_go(ticket, burst);
       return true;
     });

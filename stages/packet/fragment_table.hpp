@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "stages/base/huge_memory.hpp"
+#include "stages/packet/network_id.hpp"
 #include "stages/packet/packet.hpp"
 
 namespace ringpipe {
@@ -15,7 +16,7 @@ class FragmentTable {
   static constexpr std::size_t most_waiting_segments = 2 * most_waiting;
   static constexpr Time longest_wait = 100 * millisecond;
 
-  FragmentTable();
+  explicit FragmentTable(config::Separation separate);
 
   // Completes the burst's fragments. If `may_wait`, one that has overtaken its first fragment
   // leaves the burst, and rejoins the one in which that arrives or its time runs out.
@@ -27,8 +28,15 @@ class FragmentTable {
   [[nodiscard]] bool holds_chains() const { return waiting_segments_ != waiting(); }
 
  private:
+  // Where the innermost TCP or UDP payload lies among a datagram's bytes.
+  struct Payload {
+    std::uint32_t begin = 0, end = 0;
+    std::uint32_t position = 0;  // of its first byte, as in a Continuation
+  };
   struct Datagram {
     Fragment first{};
+    NetworkId network{};
+    Payload payload{};
     Headers headers{};
     Time seen = 0;
     std::uint32_t bytes = 0;
@@ -48,16 +56,18 @@ class FragmentTable {
   static constexpr std::size_t ways = 4;
   static constexpr std::size_t sets = 2048;
 
-  std::span<Datagram> set_of(const Fragment& fragment);
+  static Payload find_payload(const Packet* packet, const Headers& headers, const Fragment& first);
+  std::span<Datagram> set_of(const Fragment& fragment, NetworkId network);
   bool inherit_first(Headers& headers, Time now);
   void complete(Rewriter& burst, bool may_wait);
-  void remember(const Headers& headers, Time now);
+  void remember(const Packet* packet, const Headers& headers);
   void admit(Packet* packet, const Headers& headers, Rewriter& burst);
   void hold(Packet* packet, const Headers& headers);
   void let_go(Ticket ticket, Rewriter& burst);
   void release_oldest(Rewriter& burst);
   [[nodiscard]] Time oldest_time() const { return time_of(slots_[queue_.front().slot].packet); }
 
+  config::Separation separate_;
   // All zeros is an entry that matches nothing, so no page is touched before a fragment comes.
   HugeMemory datagrams_{sets * ways * sizeof(Datagram), HugeMemory::Pages::transparent};
   std::vector<Waiting> slots_;

@@ -3,6 +3,7 @@
 
 #include <array>
 #include <string_view>
+#include <tuple>
 
 #include "config/model.hpp"
 #include "stages/packet/bytes.hpp"
@@ -21,6 +22,13 @@ struct Flow {
   bool has_ports = false;
   std::uint8_t spare = 0;
 
+  [[nodiscard]] Flow reversed() const {
+    return {dst, src, dst_port, src_port, proto, family, has_ports, spare};
+  }
+  // True for one of a flow's two directions: that whose `src` sorts after its `dst`.
+  [[nodiscard]] bool is_descending() const {
+    return std::tuple{dst, dst_port.value()} < std::tuple{src, src_port.value()};
+  }
   bool operator==(const Flow&) const = default;
 };
 
@@ -59,6 +67,7 @@ struct Fragment {
   std::uint32_t id = 0;
   std::uint32_t offset = 0;
   std::uint32_t length = 0;
+  std::uint16_t begin = 0;  // of those bytes in the packet
   bool more = false;
   bool outermost = false;
   config::TunnelSet tunnels_inside = 0;
@@ -124,6 +133,13 @@ struct InnerPacket {
   bool starts_transport = false;  // as a later fragment does not
 };
 
+// The part of the innermost TCP or UDP payload that a later fragment carries.
+struct Continuation {
+  std::uint32_t position = 0;  // TCP's sequence number, or the offset in UDP's payload
+  std::uint16_t begin = 0;
+  std::uint16_t length = 0;  // 0 if that is not known
+};
+
 struct alignas(64) Headers : HeaderSummary {
   Flow outer;
 
@@ -134,6 +150,7 @@ struct alignas(64) Headers : HeaderSummary {
   std::array<std::uint16_t, max_recorded_vlans> inner_vlans{};  // inside a tunnel, or ERSPAN's
   std::array<std::uint32_t, max_tunnel_depth> vnis{};
   std::array<Fragment, 2> fragments{};  // the outermost and the innermost
+  Continuation continuation;
   InnerFrame frame;
   InnerPacket layered;
   std::uint8_t icmp_type = 0, icmp_code = 0;

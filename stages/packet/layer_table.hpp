@@ -23,6 +23,7 @@ struct LayerRow {
   std::uint8_t ip_protocol = 0;
   std::array<std::uint16_t, 3> udp_ports{};  // by default
   bool replies_from_port = false;            // so the source port is a hint too
+  bool carries_mirrors = false;              // whose frames may have been cut short
   std::string_view alias{};
 };
 
@@ -31,10 +32,14 @@ inline constexpr auto layer_table = [] {
   constexpr auto tag = LayerRow::Wraps::as_tag;
   // The wrappers come first, since each has a bit. The classifier reads the first seven.
   return std::to_array<LayerRow>({
-      {.name = "vxlan", .wraps = tunnel, .udp_ports = {4789, 4790, 8472}},
-      {.name = "geneve", .wraps = tunnel, .udp_ports = {6081}},
-      {.name = "gre", .wraps = tunnel, .ip_protocol = 47, .udp_ports = {4754}},
-      {.name = "erspan", .wraps = tunnel},
+      {.name = "vxlan", .wraps = tunnel, .udp_ports = {4789, 4790, 8472}, .carries_mirrors = true},
+      {.name = "geneve", .wraps = tunnel, .udp_ports = {6081}, .carries_mirrors = true},
+      {.name = "gre",
+       .wraps = tunnel,
+       .ip_protocol = 47,
+       .udp_ports = {4754},
+       .carries_mirrors = true},
+      {.name = "erspan", .wraps = tunnel, .carries_mirrors = true},
       {.name = "gtp",
        .wraps = tunnel,
        .udp_ports = {2152},
@@ -42,8 +47,12 @@ inline constexpr auto layer_table = [] {
        .alias = "gtpu"},
       {.name = "ipip", .wraps = tunnel},
       {.name = "mpls", .wraps = tunnel, .ethertypes = {0x8847, 0x8848}, .udp_ports = {6635}},
-      {.name = "tzsp", .wraps = tunnel, .udp_ports = {37008}},
-      {.name = "hp_erm", .wraps = tunnel, .udp_ports = {7932}, .alias = "erm"},
+      {.name = "tzsp", .wraps = tunnel, .udp_ports = {37008}, .carries_mirrors = true},
+      {.name = "hp_erm",
+       .wraps = tunnel,
+       .udp_ports = {7932},
+       .carries_mirrors = true,
+       .alias = "erm"},
       {.name = "capwap", .wraps = tunnel, .udp_ports = {5247}, .replies_from_port = true},
       {.name = "l2tp",
        .wraps = tunnel,

@@ -22,7 +22,7 @@ inline PppHeader read_ppp(Bytes bytes) {
   if (word == nullptr) return {start};
   const bool compressed = (bytes[start] & 1) != 0;
   const std::size_t size = start + (compressed ? 1 : 2);
-  switch (const unsigned protocol = compressed ? bytes[start] : *word) {
+  switch (const unsigned protocol = compressed ? unsigned{bytes[start]} : unsigned{*word}) {
     case 0x0021: return {size, ethertype::ipv4};
     case 0x0057: return {size, ethertype::ipv6};
     case 0x0281: return {size, ethertype::mpls};

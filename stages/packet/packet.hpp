@@ -59,8 +59,9 @@ inline constexpr std::uint64_t is_timed = RTE_MBUF_F_LAST_FREE >> 2;
 
 inline constexpr std::uint64_t is_cooked = RTE_MBUF_F_LAST_FREE >> 3;
 inline constexpr std::uint64_t is_annotated = RTE_MBUF_F_LAST_FREE >> 4;
+inline constexpr std::uint64_t is_invented = RTE_MBUF_F_LAST_FREE >> 5;  // it never arrived
 inline constexpr std::uint64_t own_flags =
-    is_truncated | has_offload | is_timed | is_cooked | is_annotated;
+    is_truncated | has_offload | is_timed | is_cooked | is_annotated | is_invented;
 
 inline Meta& meta(Packet* packet) { return *static_cast<Meta*>(rte_mbuf_to_priv(packet)); }
 inline std::uint8_t* data(const Packet* packet) { return rte_pktmbuf_mtod(packet, std::uint8_t*); }

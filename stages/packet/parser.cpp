@@ -30,6 +30,7 @@ void walk(Layer next, Cursor& cursor) {
   headers.content_end_is_known = false;
   while (next != Layer::done) {
     if (cursor.trace != nullptr) cursor.trace->add(next, cursor.at);
+    if (cursor.guessing) cursor.may_be_cut = row_of(next).carries_mirrors;
     next = steps[static_cast<std::size_t>(next)](cursor);
   }
   headers.opaque_type = cursor.opaque_type;

@@ -29,7 +29,7 @@ constexpr bool is_tag(std::uint16_t type) {
 
 namespace ip_protocol {
 inline constexpr std::uint8_t hop_by_hop = 0, icmp = 1, ipv4 = 4, tcp = 6, udp = 17, ipv6 = 41;
-inline constexpr std::uint8_t routing = 43, fragment = 44, gre = 47, authentication = 51;
+inline constexpr std::uint8_t routing = 43, fragment = 44, gre = 47, esp = 50, authentication = 51;
 inline constexpr std::uint8_t icmpv6 = 58, none = 59, destination_options = 60;
 inline constexpr std::uint8_t sctp = 132, mpls = 137, ethernet = 143;
 }  // namespace ip_protocol

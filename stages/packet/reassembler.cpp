@@ -63,7 +63,7 @@ void Reassembler::add(Packet* packet) {
   }
   while (buffers_ + packet->nb_segs > most_buffers) forget_oldest(Result::table_full);
   const Key key{fragment.flow.src, fragment.flow.dst, fragment.id, packet->port,
-                headers_.vlan_count != 0 ? headers_.vlans[0] : std::uint16_t{0}};
+                network_of(headers_, {.vlan = true}, fragment)};
   Datagram& datagram = find_or_start(key, now);
   if (!may_be_tunnel(fragment)) release(datagram, std::nullopt);
   collect(datagram,

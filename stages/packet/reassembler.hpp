@@ -3,6 +3,7 @@
 #pragma once
 
 #include "stages/base/counter.hpp"
+#include "stages/packet/network_id.hpp"
 #include "stages/packet/packet.hpp"
 
 namespace ringpipe {
@@ -40,7 +41,8 @@ class Reassembler {
   struct Key {
     config::Address src, dst;
     std::uint32_t id;
-    std::uint16_t port, vlan;
+    std::uint16_t port;
+    NetworkId network;
 
     bool operator==(const Key&) const = default;
   };

@@ -96,6 +96,40 @@ void finish_checksum(MutableBytes frame, std::size_t start, std::size_t offset) 
                                           : sum.store_at(&covered[offset]);
 }
 
+void set_lengths_and_checksums(MutableBytes headers, const Trace& trace, Bytes payload) {
+  const std::span<const Trace::Step> steps = trace.steps();
+  // Innermost first, since a tunnel's checksum covers the headers inside it.
+  for (std::size_t step = steps.size() - 1; step > 0; --step) {
+    const Layer it = steps[step].layer;
+    const std::size_t offset = steps[step].offset;
+    const std::size_t length = headers.size() - offset + payload.size();
+    const auto sum = [&] { return Checksum{}.add(headers.subspan(offset)).add(payload); };
+    const auto addresses = [&] { return wire::addresses(headers, steps[step - 1].offset); };
+    if (it == layer("tcp")) {
+      auto& checksum = wire::at<wire::Tcp>(headers, offset).checksum = 0;
+      sum().add_pseudo_header(addresses(), ip_protocol::tcp, length).store_at(&checksum);
+    } else if (it == layer("udp")) {
+      auto& udp = wire::at<wire::Udp>(headers, offset);
+      udp.length = length;
+      if (step + 1 != steps.size() && udp.checksum == 0) continue;
+      udp.checksum = 0;
+      sum()
+          .add_pseudo_header(addresses(), ip_protocol::udp, length)
+          .store_nonzero_at(&udp.checksum);
+    } else if (it == layer("ipv4") || it == layer("ipv6")) {
+      wire::set_ip_length(headers, offset, length);
+    } else if (it == layer("pppoe")) {
+      wire::at<wire::Pppoe>(headers, offset).length = length - sizeof(wire::Pppoe);
+    } else if (it == layer("gtp")) {
+      wire::at<wire::Gtp>(headers, offset).length = length - sizeof(wire::Gtp);
+    } else if (it == layer("gre") &&
+               wire::at<wire::Gre>(headers, offset).has(wire::Gre::checksum)) {
+      auto& checksum = wire::at<wire::U16>(headers, offset + sizeof(wire::Gre)) = 0;
+      sum().store_at(&checksum);
+    }
+  }
+}
+
 std::optional<Segmenter> Segmenter::of(MutableBytes frame, Layer protocol, std::size_t transport,
                                        std::size_t payload_size) {
   Segmenter made;
@@ -107,7 +141,6 @@ std::optional<Segmenter> Segmenter::of(MutableBytes frame, Layer protocol, std::
   }
   if (transport == 0) transport = find_transport(made.frame_, made.trace_, protocol);
   if (!end_at_transport(made.trace_, made.frame_, protocol, transport)) return std::nullopt;
-  made.transport_step_ = made.trace_.steps().size() - 1;
   made.header_size_ = transport + sizeof(wire::Udp);
   if (protocol == layer("tcp")) {
     const auto* const tcp = wire::view<wire::Tcp>(made.frame_, transport);
@@ -135,58 +168,22 @@ std::optional<Segmenter> Segmenter::to_fit(MutableBytes frame, std::size_t large
 Segmenter::Segment Segmenter::next() {
   const Bytes rest = frame_.subspan(header_size_ + index_ * payload_size_);
   const Bytes payload = rest.first(std::min(rest.size(), payload_size_));
-  std::copy_n(frame_.begin(), header_size_, headers_.begin());
-  // Innermost first, since a tunnel's checksum covers the headers inside it.
-  for (std::size_t step = transport_step_; step > 0; --step) fix_layer(step, payload);
+  const MutableBytes headers = MutableBytes{headers_}.first(header_size_);
+  std::copy_n(frame_.begin(), header_size_, headers.begin());
+  for (const Trace::Step& step : trace_.steps()) {
+    if (step.layer == layer("ipv4")) {
+      auto& ip = wire::at<wire::Ipv4>(headers, step.offset);
+      ip.id = ip.id + index_;
+    } else if (step.layer == layer("tcp")) {
+      auto& tcp = wire::at<wire::Tcp>(headers, step.offset);
+      tcp.sequence = tcp.sequence + index_ * payload_size_;
+      if (remaining() > 1) tcp.flags &= ~(wire::Tcp::fin | wire::Tcp::push);
+      if (index_ > 0) tcp.flags &= ~wire::Tcp::window_reduced;
+    }
+  }
+  set_lengths_and_checksums(headers, trace_, payload);
   ++index_;
-  return {{headers_.data(), header_size_}, payload};
-}
-
-Checksum Segmenter::sum_from(std::size_t offset, Bytes payload) const {
-  return Checksum{}.add({&headers_[offset], header_size_ - offset}).add(payload);
-}
-
-void Segmenter::fix_transport(std::size_t step, Bytes payload) {
-  const std::size_t offset = trace_.steps()[step].offset;
-  const Bytes addresses = wire::addresses(headers_, trace_.steps()[step - 1].offset);
-  const std::size_t length = header_size_ - offset + payload.size();
-  if (trace_.steps()[step].layer == layer("tcp")) {
-    auto& tcp = wire::at<wire::Tcp>(headers_, offset);
-    tcp.sequence = tcp.sequence + index_ * payload_size_;
-    if (remaining() > 1) tcp.flags &= ~(wire::Tcp::fin | wire::Tcp::push);
-    if (index_ > 0) tcp.flags &= ~wire::Tcp::window_reduced;
-    tcp.checksum = 0;
-    return sum_from(offset, payload)
-        .add_pseudo_header(addresses, ip_protocol::tcp, length)
-        .store_at(&tcp.checksum);
-  }
-  auto& udp = wire::at<wire::Udp>(headers_, offset);
-  udp.length = length;
-  if (step != transport_step_ && udp.checksum == 0) return;
-  udp.checksum = 0;
-  sum_from(offset, payload)
-      .add_pseudo_header(addresses, ip_protocol::udp, length)
-      .store_nonzero_at(&udp.checksum);
-}
-
-void Segmenter::fix_layer(std::size_t step, Bytes payload) {
-  const std::size_t offset = trace_.steps()[step].offset;
-  const std::size_t length = header_size_ - offset + payload.size();
-  const Layer it = trace_.steps()[step].layer;
-  if (it == layer("tcp") || it == layer("udp")) return fix_transport(step, payload);
-  if (it == layer("ipv4")) {
-    auto& ip = wire::at<wire::Ipv4>(headers_, offset);
-    ip.id = ip.id + index_;
-  }
-  if (it == layer("ipv4") || it == layer("ipv6"))
-    return wire::set_ip_length(headers_, offset, length);
-  if (it == layer("pppoe"))
-    wire::at<wire::Pppoe>(headers_, offset).length = length - sizeof(wire::Pppoe);
-  if (it == layer("gtp")) wire::at<wire::Gtp>(headers_, offset).length = length - sizeof(wire::Gtp);
-  if (it == layer("gre") && wire::at<wire::Gre>(headers_, offset).has(wire::Gre::checksum)) {
-    auto& checksum = wire::at<wire::U16>(headers_, offset + sizeof(wire::Gre)) = 0;
-    sum_from(offset, payload).store_at(&checksum);
-  }
+  return {headers, payload};
 }
 
 }  // namespace ringpipe

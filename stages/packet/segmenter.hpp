@@ -11,6 +11,9 @@ namespace ringpipe {
 // Completes the checksum at `start + offset`, which covers the frame from `start`.
 void finish_checksum(MutableBytes frame, std::size_t start, std::size_t offset);
 
+// Makes `headers` right for `payload` in every layer. `trace` lists them, and ends with TCP or UDP.
+void set_lengths_and_checksums(MutableBytes headers, const Trace& trace, Bytes payload);
+
 class Segmenter {
  public:
   struct Segment {
@@ -34,13 +37,8 @@ class Segmenter {
   Segment next();
 
  private:
-  void fix_transport(std::size_t step, Bytes payload);
-  void fix_layer(std::size_t step, Bytes payload);
-  [[nodiscard]] Checksum sum_from(std::size_t offset, Bytes payload) const;
-
   Bytes frame_;
   Trace trace_;
-  std::size_t transport_step_ = 0;
   std::size_t header_size_ = 0;
   std::size_t payload_size_ = 0;
   std::size_t index_ = 0;

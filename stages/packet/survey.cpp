@@ -22,13 +22,7 @@ bool is_housekeeping(std::uint16_t type) {
          type == ptp;
 }
 
-Flow either_direction(Flow flow) {
-  if (std::tuple{flow.dst, flow.dst_port.value()} < std::tuple{flow.src, flow.src_port.value()}) {
-    std::swap(flow.src, flow.dst);
-    std::swap(flow.src_port, flow.dst_port);
-  }
-  return flow;
-}
+Flow either_direction(const Flow& flow) { return flow.is_descending() ? flow.reversed() : flow; }
 
 Layer tunnel_in(Packet* packet, const Headers& headers) {
   const Bytes bytes = first_segment(packet);

@@ -117,6 +117,10 @@ struct [[gnu::may_alias]] Tcp {
   U16 window, checksum, urgent;
 
   [[nodiscard]] std::size_t size() const { return std::size_t{size_and_reserved} / 16 * 4; }
+  // A SYN takes up a sequence number in front of its payload.
+  [[nodiscard]] std::uint32_t first_payload_byte() const {
+    return sequence + ((flags & syn) != 0 ? 1 : 0);
+  }
 };
 
 struct [[gnu::may_alias]] Udp {
@@ -193,6 +197,21 @@ struct [[gnu::may_alias]] Pppoe {
 inline Bytes addresses(MutableBytes bytes, std::size_t offset) {
   if (at<Ipv4>(bytes, offset).version() == 4) return bytes.subspan(offset + offsetof(Ipv4, src), 8);
   return bytes.subspan(offset + offsetof(Ipv6, src), 2 * sizeof at<Ipv6>(bytes, offset).src);
+}
+
+// Writes a header without options at `offset`, all but its length. IPv4 takes an address's start.
+inline void put_ip_header(MutableBytes bytes, std::size_t offset, bool ipv6,
+                          const std::array<std::uint8_t, 16>& src,
+                          const std::array<std::uint8_t, 16>& dst, std::uint8_t protocol,
+                          std::uint8_t ttl) {
+  if (ipv6) {
+    at<Ipv6>(bytes, offset) = {6 << 4, 0, {}, {}, protocol, ttl, src, dst};
+    return;
+  }
+  using Address = decltype(Ipv4::src);
+  at<Ipv4>(bytes, offset) = {
+      Ipv4::without_options, 0, {}, {}, {}, ttl, protocol, {}, load<Address>(&src),
+      load<Address>(&dst)};
 }
 
 // Of the IP packet at `offset`, header and all. For IPv4 that sets the checksum too.

@@ -34,17 +34,8 @@ MutableBytes frame_datagram(MutableBytes payload, const config::Endpoint& from,
   const std::size_t size = ethernet_header_size + ip_size + udp_size;
   const MutableBytes frame{payload.data() + payload.size() - size, size};
   store(frame.data(), pcap::made_up_header(ipv6 ? ethertype::ipv6 : ethertype::ipv4));
-  if (ipv6) {
-    wire::at<wire::Ipv6>(frame, ethernet_header_size) = {
-        6 << 4, 0, {}, {}, ip_protocol::udp, ttl, from.host.address, to.host.address};
-  } else {
-    auto& ip = wire::at<wire::Ipv4>(frame, ethernet_header_size) = {};
-    ip.version_and_size = wire::Ipv4::without_options;
-    ip.ttl = ttl;
-    ip.protocol = ip_protocol::udp;
-    ip.src = load<decltype(ip.src)>(&from.host.address);
-    ip.dst = load<decltype(ip.dst)>(&to.host.address);
-  }
+  wire::put_ip_header(frame, ethernet_header_size, ipv6, from.host.address, to.host.address,
+                      ip_protocol::udp, ttl);
   wire::set_ip_length(frame, ethernet_header_size, ip_size + udp_size);
   auto& udp = wire::at<wire::Udp>(frame, ethernet_header_size + ip_size) = {};
   udp.ports.src = from.port;

@@ -4,7 +4,8 @@
 
 namespace ringpipe {
 
-Spreader::Spreader(std::span<RingWriter> writers, bool live) : writers_(writers), pause_(live) {
+Spreader::Spreader(std::span<RingWriter> writers, bool live, config::Separation separate)
+    : writers_(writers), pause_(live), fragments_(separate) {
   for (RingWriter& writer : writers_) writer.reserve(Burst::capacity);
 }
 

@@ -10,7 +10,7 @@ namespace ringpipe {
 
 class Spreader {
  public:
-  Spreader(std::span<RingWriter> writers, bool live);
+  Spreader(std::span<RingWriter> writers, bool live, config::Separation separate);
 
   // True if it passed on fragments that had waited, too.
   bool spread(Packets packets);

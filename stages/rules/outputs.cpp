@@ -39,7 +39,9 @@ void Outputs::abandon_removed() {
 
 void Outputs::make_room_for(const RuleTable& table) {
   for (std::size_t port = 0; port < writers_.size(); ++port) {
-    if (writers_[port]) writers_[port]->reserve(Burst::capacity * table.most_copies_to(port));
+    if (writers_[port])
+      writers_[port]->reserve(Burst::capacity * table.most_copies_to(port) *
+                              table.most_packets_per_match());
   }
 }
 

@@ -11,8 +11,10 @@ const Rule nothing_to_do{.verdict = Rule::Verdict::none};
 }  // namespace
 
 void Router::make_room_for(const RuleTable& table) {
-  matches_.reserve(Burst::capacity * table.most_matches());
+  matches_.reserve(Burst::capacity * table.most_matches() * table.most_packets_per_match());
   applied_.resize(matches_.rules.size());
+  if (table.most_packets_per_match() > 1) invented_.reserve(matches_.rules.size());
+  if (flows_ != nullptr) flows_->follow_rules(table.flow_traits());
   outputs.make_room_for(table);
 }
 
@@ -21,6 +23,7 @@ bool Router::route(const RuleTable& table, const Burst& burst) {
   count_matches();
   if (matches_.size != burst.size) share_packets();
   if (table.has_actions()) apply_actions(burst);
+  if (!invented_.empty()) insert_invented();
 
   const Rule* const* const rules = matches_.rules.data();
   for (std::size_t first = 0, end = 0, size = matches_.size; first < size; first = end) {
@@ -124,6 +127,8 @@ inline std::span<ActionPacket> Router::run_actions(const Rule& rule, std::span<A
   for (const auto& action : rule.actions) {
     action->apply(batch, editor_);
     if (!editor_.settle()) continue;
+    if (!editor_.inventions.empty())
+      finish_inventions(rule, &action + 1 - rule.actions.data(), burst);
     // Without a branch, since which are dropped cannot be predicted.
     ActionPacket* kept = &*std::ranges::find(batch, nullptr, &ActionPacket::packet);
     for (const ActionPacket& item : batch.subspan(kept - batch.data() + 1)) {
@@ -133,6 +138,37 @@ inline std::span<ActionPacket> Router::run_actions(const Rule& rule, std::span<A
     batch = {batch.data(), kept};
   }
   return batch;
+}
+
+// One at a time, since they share the room for headers of the packet that they replace.
+void Router::finish_inventions(const Rule& rule, std::size_t next_action, const Burst& burst) {
+  for (const auto& [packet, cause] : editor_.inventions) {
+    ActionPacket item{packet, nullptr, cause.original, cause.tracked};
+    for (std::size_t i = next_action; i < rule.actions.size() && item.packet != nullptr; ++i) {
+      rule.actions[i]->apply({&item, 1}, editor_);
+      editor_.settle();
+    }
+    const auto origin = static_cast<std::uint16_t>(cause.original - burst.headers.data());
+    if (item.packet != nullptr) invented_.push_back({item.packet, &rule, origin});
+  }
+  editor_.inventions.clear();
+}
+
+// Each goes where the packet that it replaces was, so every output's packets stay in time order.
+void Router::insert_invented() {
+  for (const Invented& made : invented_) {
+    const std::size_t size = matches_.size++;
+    const std::span origins{matches_.origins.data(), size};
+    const std::size_t place = std::ranges::upper_bound(origins, made.origin) - origins.begin();
+    const auto insert = [&](auto* items, auto item) {
+      std::copy_backward(items + place, items + size, items + size + 1);
+      items[place] = item;
+    };
+    insert(matches_.packets.data(), made.packet);
+    insert(matches_.rules.data(), made.rule);
+    insert(matches_.origins.data(), made.origin);
+  }
+  invented_.clear();
 }
 
 // So that the packets on either side of a dropped one are still delivered together.

@@ -29,6 +29,13 @@ class Router {
   Outputs outputs;
 
  private:
+  // A packet that an action has made, once it has been through the rest of its rule.
+  struct Invented {
+    Packet* packet;
+    const Rule* rule;
+    std::uint16_t origin;  // the place in the burst of the packet that it replaces
+  };
+
   void count_matches();
   void share_packets();
   void apply_actions(const Burst& burst);
@@ -36,6 +43,8 @@ class Router {
   void apply_rule(std::size_t first_match, const Burst& burst);
   std::span<ActionPacket> run_actions(const Rule& rule, std::span<ActionPacket> batch,
                                       const Burst& burst);
+  void finish_inventions(const Rule& rule, std::size_t next_action, const Burst& burst);
+  void insert_invented();
   void close_gaps();
   void deliver(const Outputs::Delivery& delivery);
   void drop(const Outputs::Delivery& delivery, DropReason reason, const DropSite& site);
@@ -45,6 +54,7 @@ class Router {
   FlowTable* flows_ = nullptr;
   RuleMatches matches_;
   std::vector<std::uint8_t> applied_;
+  std::vector<Invented> invented_;
   RuleTable::Scratch scratch_;
   std::array<ActionPacket, Burst::capacity> batch_{};
   PacketEditor editor_;

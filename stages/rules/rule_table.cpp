@@ -88,13 +88,15 @@ class RuleTable::Compiler {
         only_to_files = false;
     }
     std::map<std::string, int> seen;
-    for (const config::Action& action : source.actions) {
+    for (std::span later{source.actions}; !later.empty();) {
+      const config::Action& action = later.front();
+      later = later.subspan(1);
       const std::string identity =
           fmt::format("{} {} {}", action.kind, seen[action.kind]++, source.name);
       rule.actions.push_back(
           ActionKind::named(action.kind)
-              .build(action.settings,
-                     {identity, state_, !config_.reads_only_files(), only_to_files, stages_}));
+              .build(action.settings, {identity, state_, !config_.reads_only_files(), only_to_files,
+                                       stages_, config_.separation(), later}));
     }
     rule.has_actions = !rule.actions.empty();
   }
@@ -109,6 +111,10 @@ class RuleTable::Compiler {
 };
 
 RuleTable::RuleTable(const config::Config& config, ParseStages stages, SharedState& state) {
+  using Effects = config::Action::Effects;
+  invents_packets_ = config.has(&Effects::invents_packets);
+  cuts_flows_ = config.has(&Effects::cuts_flows);
+  flow_traits_.follows_streams = config.has(&Effects::follows_streams);
   state.forget_unused();
   Compiler compiler{config, stages, state};
   rules_.reserve(config.rules.size() + 1);
@@ -120,6 +126,8 @@ RuleTable::RuleTable(const config::Config& config, ParseStages stages, SharedSta
       most_copies_[port] += rule.outputs >> port & 1;
     }
     has_actions_ = has_actions_ || rule.has_actions;
+    if (!rule.server_names.empty() && source.has(&Effects::cuts_flows))
+      flow_traits_.cuts_by_name = true;
     needs_whole_flows_ =
         needs_whole_flows_ || rule.balancer || reads_beyond_first_header(source.match);
     if (rule.filter && rule.filter->tells_segments_apart()) needs_finished_packets_ = true;

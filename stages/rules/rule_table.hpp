@@ -77,6 +77,12 @@ class RuleTable {
   [[nodiscard]] std::size_t most_matches() const { return most_matches_; }
   [[nodiscard]] std::size_t most_copies_to(config::PortId port) const { return most_copies_[port]; }
   [[nodiscard]] bool has_actions() const { return has_actions_; }
+  // The most packets that one match of a rule can become.
+  [[nodiscard]] std::size_t most_packets_per_match() const {
+    return invents_packets_ ? PacketEditor::most_inventions : 1;
+  }
+  [[nodiscard]] bool cuts_flows() const { return cuts_flows_; }
+  [[nodiscard]] FlowTable::RuleTraits flow_traits() const { return flow_traits_; }
   [[nodiscard]] bool reads_payloads() const { return reads_payloads_; }
   // Whether a fragment's fate can depend on its first fragment.
   [[nodiscard]] bool needs_whole_flows() const { return needs_whole_flows_; }
@@ -101,7 +107,10 @@ class RuleTable {
   std::size_t most_matches_ = 1;
   std::array<std::size_t, 64> most_copies_{};
   bool checks_only_filters_ = false;  // a few, with no other condition, that do not continue
+  FlowTable::RuleTraits flow_traits_;
   bool has_actions_ = false;
+  bool invents_packets_ = false;
+  bool cuts_flows_ = false;
   bool reads_payloads_ = false;
   bool needs_whole_flows_ = false;
   bool needs_finished_packets_ = false;

@@ -22,11 +22,13 @@ def frame(
     ttl=64,
     flags=0x18,
     sequence=1,
+    acknowledgement=1,
 ):
     """UDP or TCP over either IP, with valid checksums. A tag is (ethertype, id)."""
     addresses = ipaddress.ip_address(src).packed + ipaddress.ip_address(dst).packed
     if tcp:
-        protocol, at, body = 6, 16, struct.pack("!HHIIHHI", sport, dport, sequence % 2**32, 1, 0x5000 | flags, 512, 0)
+        numbers = sequence % 2**32, acknowledgement % 2**32
+        protocol, at, body = 6, 16, struct.pack("!HHIIHHI", sport, dport, *numbers, 0x5000 | flags, 512, 0)
     else:
         protocol, at, body = 17, 6, struct.pack("!HHHH", sport, dport, 8 + len(payload), 0)
     body += payload

@@ -1,5 +1,7 @@
 """The flow table, `cutoff` and `shunt`."""
+import base64
 import collections
+import hashlib
 import json
 import pathlib
 import random
@@ -10,7 +12,8 @@ from flows import ACK, FIN, RST, SYN, Connection, records, tracked
 from harness import explain, ringpipe, until, write_config
 from network import from_tap, offloaded
 from packets import Packet, frame, in_vxlan, read, timed
-from wrappers import fragments
+from sensors import Mirror
+from wrappers import fragments, over_ip
 
 OUT, OTHER = pathlib.Path("out.pcap"), pathlib.Path("other.pcap")
 SECOND = 10**9
@@ -123,7 +126,8 @@ def test_each_cutoff_does_what_a_simple_model_does(seed):
     sent, frames = [], []
     for number in range(4000):
         talk, flags = draw.choice(talks), draw.choices([ACK, SYN, FIN | ACK, RST], [97, 1, 1, 1])[0]
-        data = draw.choice([talk.up, talk.down])(flags, bytes(draw.choice([0, 100, 1400, 9000])), sequence=number)
+        payload = number.to_bytes(2, "big").ljust(draw.choice([2, 100, 1400, 9000]))
+        data = draw.choice([talk.up, talk.down])(flags, payload, sequence=0 if flags == SYN else 1)
         sent.append((talk, flags, len(data) - 14))
         frames.append(draw.choice([data, data + bytes(6), in_vxlan(data)]))
     first, second = {"bytes": draw.randrange(1, 90000), "packets": 25}, {
@@ -240,6 +244,35 @@ def test_a_shunt_cuts_one_flow_off_until_it_is_removed_or_expires(shunting, tapp
     assert "active 3 of 1,000,000" in running.command("status").stdout.decode()
     running.stop()
     assert sorted(r["dropped"].get("cutoff", 0) for r in records()) == [0, 1, 2]
+
+
+def test_a_shunt_says_whether_its_flow_is_live_and_fails_if_no_rule_would_obey(daemon):
+    mirror = Mirror()
+    config = {"ports": {"mirror": mirror.settings, "out": {"discard": True}}, "flows": {"capacity": 99}}
+    running, tcp, udp = daemon(config | {"rules": {"forward": "out"}}), Connection(1), frame()
+    of_tcp, of_udp = ("tcp", "10.0.0.1:40000", "192.0.2.1:443"), ("udp", "10.0.0.1:40000", "10.0.0.2:31000")
+    assert "no rule has a cutoff" in running.command("shunt", *of_tcp, status=1).stderr
+
+    cutting = {"match": {"inner": {"proto": "tcp"}}, "apply": "cutoff", "forward": "out"}
+    running.configure(config | {"rules": [cutting, {"forward": "out"}]})
+    running.command("reload")
+    assert b"not live" in running.command("shunt", *of_tcp).stdout
+    mirror.send(running, [tcp.up(), udp])
+    assert b"is live" in running.command("shunt", *of_tcp).stdout
+    assert "come to no cutoff" in running.command("shunt", *of_udp, status=1).stderr
+    assert len(running.command("shunt", "--list").stdout.splitlines()) == 1
+    assert running.stop()["dropped"] == {"cutoff": 1}
+
+
+@pytest.mark.parametrize("ports", [b"", bytes(4)], ids=["Zeek", "Suricata"])
+def test_a_shunt_takes_either_sensors_id_for_esp(daemon, ports):
+    mirror, esp = Mirror(), over_ip(50, bytes(99))
+    running = daemon({"ports": {"mirror": mirror.settings}, "rules": {"apply": "cutoff", "drop": True}})
+    mirror.send(running, [esp])
+    digest = hashlib.sha1(bytes(2) + esp[26:34] + b"\x32\0" + ports).digest()
+    assert b"is live" in running.command("shunt", "1:" + base64.b64encode(digest).decode()).stdout
+    mirror.send(running, [esp] * 2)
+    assert running.stop()["dropped"] == {"rule": 1, "cutoff": 2}
 
 
 def test_a_bad_shunt_is_refused_with_its_cause(shunting):

@@ -168,6 +168,15 @@ def test_flows_agree_with_tshark(everything):
     assert sum(packet["outer"] != packet["inner"] for packet in explained) > 100
 
 
+def test_nothing_that_tshark_finds_sound_is_malformed(captures):
+    patterns = "captures/*/*/*.pcap", "traffic/*.pcap*", "alerts/*/*.pcap*"
+    more = [path for pattern in patterns for path in CAPTURES.parent.glob(pattern)]
+    ports = {"in": {"read": [*map(str, captures + more)]}, "out": {"write": "malformed.pcap"}}
+    job({"ports": ports, "rules": {"match": {"malformed": True}, "forward": "out"}})
+    is_sound = "!_ws.malformed && !(_ws.expert.severity >= warning)"
+    assert tshark("malformed.pcap", "frame.protocols", options=["-Y", is_sound]) == []
+
+
 def test_community_ids_agree_with_the_published_baseline(captures):
     baseline = json.loads((CAPTURES / "community-id-spec/baseline_deflt.json").read_text())
     found = {

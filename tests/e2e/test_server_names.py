@@ -5,9 +5,10 @@ import random
 
 import pytest
 
-from flows import Connection, client_hello, quic_initial, tls_records, tracked
+from flows import Connection, Session, client_hello, quic_initial, tls_records, tracked, vector
 from harness import CAPTURES, explain, ringpipe, tshark, write_config
 from packets import frame, in_vxlan, pcap, read, timed
+from wrappers import fragments
 
 NAME = b"www.example.com"
 OUT = pathlib.Path("out.pcap")
@@ -69,6 +70,67 @@ def test_a_hello_is_read_from_quic_initials_in_any_order(version):
         assert [NAME.decode()] in tshark(
             "in.pcap", "tls.handshake.extensions_server_name", options=["-d", "udp.port==31000,quic"]
         )
+
+
+PROXY_HEADERS = b"PROXY TCP4 192.0.2.9 192.0.2.1 5 443\r\n", b"\r\n\r\n\0\r\nQUIT\n\x21\x11" + vector(2, bytes(12))
+PRELUDES = (
+    [],
+    [(0, b"CONNECT a.example:443 HTTP/1.1\r\n\r\n"), (1, b"HTTP/1.1 200 OK\r\n\r\n")],
+    [(1, b"220 hello\r\n"), (0, b"EHLO a\r\n"), (1, b"250 STARTTLS\r\n"), (0, b"STARTTLS\r\n"), (1, b"220 go\r\n")],
+)
+
+
+@pytest.mark.parametrize("with_handshake", [True, False])
+def test_a_hello_is_read_in_any_order_whatever_comes_before_it(with_handshake):
+    frames, cases = [], list(itertools.product(PRELUDES, [b"", *PROXY_HEADERS], itertools.permutations(range(3))))
+    for number, (prelude, header, order) in enumerate(cases):
+        talk = Session(number)
+        frames += (talk.handshake() if with_handshake else []) + talk.say(prelude)
+        parts = talk.say([(0, header + tls_records(client_hello(NAME)))], 700)
+        frames += [parts[i] for i in order]
+    assert [r["server_name"] for r in tracked(timed(frames))[0]] == [NAME.decode()] * len(cases)
+
+
+@pytest.mark.parametrize("wrap", [in_vxlan, lambda data: in_vxlan(data, src="::1", dst="::2"), lambda data: data])
+@pytest.mark.parametrize("step", [1, -1], ids=["in order", "in reverse"])
+def test_a_hello_is_read_from_fragments(wrap, step):
+    talk, hello = Session(1), client_hello(NAME)
+    whole = talk.handshake() + talk.say([(0, tls_records(hello))], 1460)
+    whole += [frame(payload=quic_initial([(at, hello[at : at + 1000])], at)) for at in (0, 1000)]
+    frames = [piece for id, data in enumerate(whole) for piece in list(fragments(wrap(data), 400, id))[::step]]
+    assert [r["server_name"] for r in tracked(timed(frames))[0]] == [NAME.decode()] * 2
+
+
+def test_a_hello_that_is_cut_after_its_name_gives_that_name_and_never_a_part_of_it():
+    hello, packets, expected = client_hello(NAME, 900, name_first=True), [], []
+    for number, length in enumerate(range(90, 200)):
+        over_quic = frame(sport=length, payload=quic_initial([(0, hello)], 0))
+        for data in Session(number).up(payload=tls_records(hello)), over_quic:
+            packets.append(timed([data])[0]._replace(data=data[:length]))
+            start = 54 + 5 if data[23] == 6 else 42 + 20 + 6
+            expected.append(NAME.decode() if length >= start + hello.index(NAME) + len(NAME) else None)
+    assert [r["server_name"] for r in tracked(packets)[0]] == expected and len(set(expected)) == 2
+
+
+def test_a_hello_whose_end_was_missed_has_its_name_from_the_answer_on_or_in_its_record():
+    hello, answered, silent = client_hello(NAME, name_first=True), Session(1), Session(2)
+    starts = [talk.say([(0, tls_records(hello))])[0] for talk in (answered, silent)]
+    frames = [*starts, answered.down(payload=b"\x16"), frame(payload=quic_initial([(0, hello[:999])], 0))]
+    assert names(frames) == [None, None, NAME.decode(), None]
+    assert [r["server_name"] for r in tracked(timed(frames))[0]] == [NAME.decode()] * 3
+
+
+def test_a_hello_waits_while_any_number_of_others_finish():
+    stream = tls_records(client_hello(NAME))
+    first, last = segments(Connection(), stream, 1000)
+    others = [data for number in range(1, 3000) for data in segments(Connection(number), stream, 1000)]
+    assert names([first, *others, last])[-1] == NAME.decode()
+
+
+def test_a_quic_packet_number_may_show_only_its_low_bytes():
+    hello = client_hello(NAME)
+    packets = [quic_initial([(0, hello[:1000])], 65535), quic_initial([(1000, hello[1000:])], 65537)]
+    assert names([frame(payload=packet) for packet in packets]) == [None, NAME.decode()]
 
 
 def test_rules_match_names_from_the_hello_on_in_both_directions():

@@ -2,6 +2,7 @@
 import json
 import pathlib
 import random
+import struct
 
 import pytest
 
@@ -97,7 +98,32 @@ def test_a_frame_that_the_mirror_cut_is_like_one_cut_by_a_snap_length():
     assert summary["parsed"]["tcp"] == len(PLAIN)
     assert {p.wire for name in SENSORS for p in read(pathlib.Path(f"{name}.pcap"))} == set(map(len, PLAIN))
     assert sensors == [[data[:80] for data in frames] for frames in spread(PLAIN)[0]]
-    assert spread([erspan(data[:80]) for data in PLAIN])[1]["parsed"]["malformed"] == len(PLAIN)
+    assert spread([data[:80] for data in PLAIN])[1]["parsed"]["malformed"] == len(PLAIN)
+
+
+@pytest.mark.parametrize("mirror", ["vxlan", "geneve", "erspan", "gre in UDP", "tzsp", "hp_erm"])
+def test_a_mirror_that_cuts_frames_without_saying_so_is_still_unwrapped(mirror):
+    whole = [frame(*ends, payload=bytes(900), tcp=True) for ends in [("10.0.0.1", "10.0.0.2"), ("2600::1", "2600::2")]]
+    cuts = [(data, size) for data in whole + [vxlan(data) for data in whole] for size in (128, 500, len(data) - 1)]
+    _, summary = spread([WRAPPERS[mirror](data[:size]) for data, size in cuts], {"apply": "decap"})
+    got = sorted((p.data, p.wire) for name in SENSORS for p in read(pathlib.Path(f"{name}.pcap")))
+    inner = [(data[50:], size - 50) if data[23] == 17 else (data, size) for data, size in cuts]
+    assert summary["parsed"]["tcp"] == len(cuts) and got == sorted((data[:size], len(data)) for data, size in inner)
+
+
+def test_a_mirrors_cut_may_fall_inside_any_header():
+    frames = [vxlan(data[:size]) for data in (frame(tcp=True), frame("2600::1", "2600::2")) for size in range(14, 70)]
+    IN.write_bytes(pcap(timed(frames)))
+    assert {(packet["layers"][3], packet["error"]) for packet in explain(IN)} == {("vxlan", None)}
+
+
+def test_only_ppps_numbers_for_ip_are_read_as_ip():
+    protocols = [high << 8 | low for high in range(0, 256, 2) for low in (0x21, 0x57, 0x81)]
+    frames = [on_link(0x8864, struct.pack("!BBHHH", 0x11, 0, 1, 10, number) + bytes(8)) for number in protocols]
+    IN.write_bytes(pcap(timed(frames)))
+    told = zip(protocols, explain(IN))
+    read_on = [number for number, packet in told if packet["layers"][-1] != "ppp" or packet["error"]]
+    assert read_on == [0x0021, 0x0057, 0x0281]
 
 
 def test_authentication_headers_over_ipv4_are_looked_through():

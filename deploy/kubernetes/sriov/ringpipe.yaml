@@ -3,7 +3,7 @@ ports:
   nic: {pci: "${PCIDEVICE_INTEL_COM_SRIOV_DPDK}", queues: 2}
   out: {discard: true}
 rules:
-  - {name: everything, from: nic, apply: [decap, dedup], forward: out}
+  - {name: everything, from: nic, apply: [decap, strip_vlan, dedup], forward: out}
 idle: spin
 metrics: {listen: ":9464"}
 control: {socket: /run/ringpipe/ringpipe.sock}

@@ -27,6 +27,9 @@ struct Cursor {
   Trace* trace = nullptr;
   std::size_t missing = 0;  // how much, if a UDP header has said
   bool cut_by_mirror = false;
+  // In a mirror's tunnel, until its IP header has been read. Cloud mirrors cut packets without
+  // saying so, and only that header's length shows it.
+  bool may_be_cut = false;
   bool in_ip = false;
   bool ip_since_ethernet = false;
   bool needs_frame = false;       // a tunnel's payload has begun, and has had no Ethernet header
@@ -54,7 +57,7 @@ struct Cursor {
 
   // A packet that a snap length has cut is not malformed; one that ends too soon is.
   bool need(std::size_t count) {
-    if (count > left() && !partial && !guessing) fault(Malformation::short_header);
+    if (count > left() && !partial && !may_be_cut && !guessing) fault(Malformation::short_header);
     return holds(count);
   }
 
@@ -148,6 +151,8 @@ inline Layer enter_tunnel(Cursor& cursor, Layer tunnel, std::uint16_t type) {
   if (type == ethertype::wlan) return layer("wlan");
   if (type == ethertype::bridged_ethernet) {
     if (cursor.holds(ethernet_header_size)) cursor.note_frame(type);
+    cursor.may_be_cut = (cursor.may_be_cut || row_of(tunnel).carries_mirrors) &&
+                        cursor.left() >= ethernet_header_size;
     return layer("eth");
   }
   cursor.reach_network(type);

@@ -18,7 +18,8 @@ inline constexpr Evidence known_word = 14;
 inline Evidence of_length(const Cursor& cursor, std::size_t offset, std::size_t length) {
   constexpr std::size_t most_padding = 64;
   const std::size_t room = cursor.left() + cursor.missing - offset;
-  if (length > room) return cursor.partial && cursor.missing == 0 ? 0 : refuted;
+  if (length > room)
+    return cursor.may_be_cut || (cursor.partial && cursor.missing == 0) ? 0 : refuted;
   return length == room ? 16 : (room - length <= most_padding ? 10 : 0);
 }
 
@@ -33,9 +34,14 @@ inline Evidence of_absence(const Cursor& cursor, std::size_t needed) {
   return needed > cursor.left() && !cursor.partial ? refuted : 0;
 }
 
+// The same for an IP header, inside which a mirror's cut may fall.
+inline Evidence of_absent_ip(const Cursor& cursor, std::size_t needed) {
+  return cursor.may_be_cut ? 0 : of_absence(cursor, needed);
+}
+
 inline Evidence of_ipv4(Cursor& cursor, std::size_t offset) {
   const auto* const ip = cursor.peek<wire::Ipv4>(offset);
-  if (ip == nullptr) return of_absence(cursor, offset + sizeof(wire::Ipv4));
+  if (ip == nullptr) return of_absent_ip(cursor, offset + sizeof(wire::Ipv4));
   if (ip->version() != 4 || ip->size() < sizeof *ip) return refuted;
   if (ip->length != 0 && ip->length < ip->size()) return refuted;
   const Evidence fields = (ip->size() == sizeof *ip ? 8 : 4) + of_protocol(ip->protocol) +
@@ -51,7 +57,7 @@ inline Evidence of_ipv4(Cursor& cursor, std::size_t offset) {
 
 inline Evidence of_ipv6(Cursor& cursor, std::size_t offset) {
   const auto* const ip = cursor.peek<wire::Ipv6>(offset);
-  if (ip == nullptr) return of_absence(cursor, offset + sizeof(wire::Ipv6));
+  if (ip == nullptr) return of_absent_ip(cursor, offset + sizeof(wire::Ipv6));
   if (ip->version() != 6) return refuted;
   const auto of_address = [](std::uint8_t first) {
     return first == 0 || first >= 0xfc || (first >= 0x20 && first <= 0x2c) ? 4 : 0;

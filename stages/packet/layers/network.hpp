@@ -40,6 +40,8 @@ inline void drop_fcs_after(Cursor& cursor, std::size_t content_end) {
 inline void limit_to(Cursor& cursor, std::size_t length) {
   Headers& headers = cursor.headers;
   if (length != 0) headers.layered.length = length;
+  if (std::exchange(cursor.may_be_cut, false) && length > cursor.left())
+    cursor.partial = cursor.cut_by_mirror = true;
   if (length > cursor.left()) {
     if (!cursor.partial) cursor.fault(Malformation::ip_length);
     if (cursor.cut_by_mirror && headers.fragment_count == 0 && headers.frame.missing == 0)
@@ -63,10 +65,12 @@ inline bool note_fragment(Cursor& cursor, std::uint32_t id, std::uint32_t offset
                       .id = id,
                       .offset = offset,
                       .length = static_cast<std::uint32_t>(cursor.left()),
+                      .begin = static_cast<std::uint16_t>(cursor.at),
                       .more = more,
                       .outermost = !headers.has_inner,
                       .vnis_outside = headers.vni_count,
                       .inner_vlans_outside = headers.inner_vlan_count};
+  headers.continuation = {};
   cursor.partial = true;
   cursor.missing = 0;
   headers.layered.payload = cursor.at;
