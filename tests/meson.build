@@ -1,8 +1,11 @@
 if get_option('tests')
   gtest = dependency('gtest_main')
   subdir('lfq')
-  # test_release.py builds this as a user would. Here it is only made known to the linter.
-  executable('lfq_api', 'release/0.1.0/lfq_api.cpp', dependencies: lfq_dep, build_by_default: false)
+  # test_release.py builds these as a user would. Here they are only made known to the linter.
+  foreach release : ['0.1.0', '0.2.0']
+    executable('lfq_api_' + release.underscorify(), 'release' / release / 'lfq_api.cpp',
+               dependencies: lfq_dep, build_by_default: false)
+  endforeach
   # Relacy switches stacks by itself, which the sanitizers cannot follow.
   if get_option('b_sanitize') == 'none'
     subdir('model')

@@ -1,19 +1,30 @@
-"""What has been released keeps working. The expected values were recorded from a build of the release."""
+"""What has been released keeps working. The expected values were recorded from a build of each release."""
 import json
 
 import pytest
 
 from harness import BINARY, ROOT, tool
-from surface import PARTS, STORED, build_api_user, facts
+from release import COMMITS
+from surface import HERE, build_api_user, facts, parts_of
 
-RECORDED = json.loads((STORED / "facts.json").read_text())
-
-
-@pytest.mark.parametrize("part", PARTS, ids=lambda part: part.__name__)
-def test_nothing_is_gone_or_has_changed_meaning(part):
-    expected = RECORDED[part.__name__]
-    assert expected and sorted(set(expected) - set(facts(part, BINARY))) == []
+RECORDED = {version: json.loads((HERE / version / "facts.json").read_text()) for version in COMMITS}
 
 
-def test_a_program_written_for_the_released_lfq_still_works():
-    assert tool(build_api_user(ROOT / "lfq/include")) == ""
+def test_every_release_folder_and_every_recorded_part_is_checked():
+    assert {path.parent.name for path in HERE.glob("*/facts.json")} == set(COMMITS)
+    for version, recorded in RECORDED.items():
+        assert set(recorded) == {part.__name__ for part in parts_of(version)}
+
+
+@pytest.mark.parametrize(
+    "version, part",
+    [pytest.param(version, part, id=f"{version}-{part.__name__}") for version in COMMITS for part in parts_of(version)],
+)
+def test_nothing_is_gone_or_has_changed_meaning(version, part):
+    expected = RECORDED[version][part.__name__]
+    assert expected and sorted(set(expected) - set(facts(part, BINARY, version))) == []
+
+
+@pytest.mark.parametrize("version", COMMITS)
+def test_a_program_written_for_the_released_lfq_still_works(version):
+    assert tool(build_api_user(version, ROOT / "lfq/include")) == ""
