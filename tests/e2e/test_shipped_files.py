@@ -1,5 +1,6 @@
 """The examples, the schema and what deploy/ holds, each held to the binary."""
 import copy
+import functools
 import json
 import os
 import pathlib
@@ -57,7 +58,7 @@ rules:
 lcores: [{stages: [rx, parse, tx], cpu: 0}]
 dispatch: local
 idle: spin
-tunnels: {vxlan: [1], geneve: 2, gre: 3, gtp: 4, mpls: 5, tzsp: 6, hp_erm: 7, capwap: 8, l2tp: []}
+tunnels: {vxlan: [9], geneve: 2, gre: 3, gtp: 4, mpls: 5, tzsp: 6, hp_erm: 7, capwap: 8, l2tp: []}
 reassemble: true
 flows: {capacity: 9, timeouts: {opening: 1s, tcp: 1s, other: 1s, active: 1s}, log: log, rotate: {seconds: 60},
         ipfix: "192.0.2.9:4739"}
@@ -69,6 +70,8 @@ eal: [--log-level=3]
 )
 EVERY_KEY["lcores"][0]["cpu"] = min(os.sched_getaffinity(0))
 validator = jsonschema.Draft7Validator(SCHEMA)
+# Each kind of bound has a step to the last value that it allows, and one to the first that it refuses.
+BOUNDS = {"minimum": (0, -1), "maximum": (0, 1), "exclusiveMinimum": (0.001, 0), "exclusiveMaximum": (-0.001, 0)}
 
 
 @pytest.fixture(autouse=True)
@@ -124,6 +127,60 @@ def test_the_schema_and_the_loader_agree_on_every_numbers_range_and_on_types():
         for other in [0, 4096, 70_000, 2**31, [[]]] if type(value) is int else [{"qqqqqq": 1}]:
             config = changed(path, other)
             ringpipe("check", "-c", write_config(config), status=0 if validator.is_valid(config) else 2)
+
+
+def alternatives(schema):
+    """Yields the schema and every schema that it refers to or offers as a choice."""
+    yield schema
+    if "$ref" in schema:
+        yield from alternatives(functools.reduce(dict.get, schema["$ref"].split("/")[1:], SCHEMA))
+    for choice in schema.get("anyOf", []) + schema.get("oneOf", []):
+        yield from alternatives(choice)
+
+
+def ranges(schema, value, path=()):
+    """Yields (path, range, is_list) for each numeric range that the schema allows at a place in the value."""
+    for choice in alternatives(schema):
+        if BOUNDS.keys() & choice.keys():
+            yield path, choice, False
+        if "items" in choice:
+            yield from ((path, item, True) for item in alternatives(choice["items"]) if BOUNDS.keys() & item.keys())
+            for index, item in enumerate(value if isinstance(value, list) else ()):
+                if isinstance(item, dict):
+                    yield from ranges(choice["items"], item, (*path, index))
+        if isinstance(value, dict) and value.keys() >= set(choice.get("required", ())):
+            for key, child in value.items():
+                described = choice.get("properties", {}).get(key) or choice.get("additionalProperties") or {}
+                yield from ranges(described, child, (*path, key))
+
+
+RANGES = list(ranges(SCHEMA, EVERY_KEY))
+
+
+def test_every_range_of_the_schema_has_a_place_to_be_tried():
+    tried = {id(limits) for _, limits, _ in RANGES}
+    bounded = {path: part for path, part in places(SCHEMA) if isinstance(part, dict) and BOUNDS.keys() & part.keys()}
+    assert bounded and [path for path, part in bounded.items() if id(part) not in tried] == []
+
+
+def bounds():
+    for path, limits, is_list in RANGES:
+        for kind in sorted(BOUNDS.keys() & limits.keys()):
+            numbers = [limits[kind] + step for step in BOUNDS[kind]]
+            name = f"{'.'.join(map(str, path))}{'[]' * is_list} {kind}"
+            yield pytest.param(path, *([number] if is_list else number for number in numbers), id=name)
+
+
+@pytest.mark.parametrize("path, inside, outside", bounds())
+def test_the_schema_and_the_loader_agree_at_a_bound_and_just_past_it(path, inside, outside):
+    for value, is_allowed in (inside, True), (outside, False):
+        config = changed(path, value)
+        assert validator.is_valid(config) == is_allowed
+        done = ringpipe("check", "-c", write_config(config), status=None)
+        # A CPU number can be in range and still not be one of this machine's.
+        lacks_cpu = path[-1] == "cpu" and f"CPU {value} is outside" in done.stderr
+        assert done.returncode == (0 if is_allowed and not lacks_cpu else 2), (value, done.stderr)
+        assert is_allowed or not lacks_cpu, done.stderr
 
 
 def example_fates(name, frames):
