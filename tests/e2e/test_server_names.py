@@ -8,6 +8,7 @@ import pytest
 from flows import Connection, client_hello, quic_initial, tls_records, tracked
 from harness import CAPTURES, explain, ringpipe, tshark, write_config
 from packets import frame, in_vxlan, pcap, read, timed
+from quic_names import quic_server_names
 
 NAME = b"www.example.com"
 OUT = pathlib.Path("out.pcap")
@@ -23,14 +24,16 @@ def names(frames):
 
 
 def test_public_captures_have_tsharks_names(captures):
-    with_names = sorted(CAPTURES.glob("names/*/*.pcap*"))
-    for capture in with_names:
+    over_quic = {capture: quic_server_names(capture) for capture in sorted(CAPTURES.glob("names/*/*.pcap*"))}
+    for capture, decrypted in over_quic.items():
         fields = "tcp.srcport", "udp.srcport", "tls.handshake.extensions_server_name"
         rows = tshark(capture, *fields, options=["-Y", fields[2], "-E", "occurrence=f"])
-        expected = {(int(tcp or udp), name.lower()) for tcp, udp, name in rows}
+        # Which Initials tshark can read depends on its version, so for QUIC it only checks the helper.
+        assert {(int(udp), name.lower()) for _, udp, name in rows if udp} <= decrypted, capture
+        expected = {(int(tcp), name.lower()) for tcp, _, name in rows if tcp} | decrypted
         found = {(r["src_port"], r["server_name"]) for r in tracked(capture)[0] if r["server_name"]}
-        assert found == expected or (not expected and found and "quic" in capture.name), capture  # too new for it
-    assert with_names
+        assert found == expected, capture
+    assert any(over_quic.values())
 
 
 @pytest.mark.parametrize("with_handshake", [True, False])
