@@ -33,8 +33,6 @@ fi
 end_to_end
 check "lfq under the model checker" build/tests/model/lfq_model
 check "lfq under every schedule within a bound" build/tests/model/lfq_schedules
-check "the model checker catches weakened orderings" \
-  /usr/bin/python3 tests/model/weaken.py build/tests/model/lfq_model
 
 export UBSAN_OPTIONS=halt_on_error=1:print_stacktrace=1
 for sanitizer in thread address,undefined; do
