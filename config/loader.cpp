@@ -133,7 +133,6 @@ std::vector<Field> top_fields(const Vocabulary& vocabulary, Config& config) {
     config.listen = parse_endpoint(value.text());
     if (!config.listen) value.expected("an address and a port, like 127.0.0.1:9464");
   };
-  const auto read_socket = [&](const Value& value) { config.control_socket = value.path(); };
   return {
       {"ports", [&](const Value& value) { read_ports(value, vocabulary, config.ports); }, true},
       {"dispatch",
@@ -165,10 +164,7 @@ std::vector<Field> top_fields(const Vocabulary& vocabulary, Config& config) {
        [=](const Value& value) {
          value.fields("\"metrics\"", {{"listen", read_listen, true}});
        }},
-      {"control",
-       [=](const Value& value) {
-         value.fields("\"control\"", {{"socket", read_socket, true}});
-       }},
+      {"control", [&](const Value& value) { read_control(value, config); }},
       {"eal",
        [&](const Value& value) {
          if (value.is_empty_list()) return;

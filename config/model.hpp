@@ -209,6 +209,7 @@ struct Config {
   std::optional<WhenFull> when_full{};
   std::optional<Endpoint> listen{};
   std::string control_socket{};
+  std::optional<std::uint32_t> control_group{};  // the id of the group that may use that socket
   std::vector<std::string> eal{};
 
   std::vector<std::string> list_files{};  // the lists of addresses and names that were read

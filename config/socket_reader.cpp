@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include <grp.h>
+
 #include "config/loader.hpp"
 #include "config/text.hpp"
 
@@ -41,6 +43,17 @@ std::uint64_t read_interval(const Value& value) {
   return value.duration().count();
 }
 
+// As for chown(1), a name is tried before a number.
+std::uint32_t read_group(const Value& value) {
+  constexpr std::uint64_t no_group = 0xffff'ffff;
+  const std::string name{trim(value.text())};
+  if (const group* const known = getgrnam(name.c_str())) return known->gr_gid;
+  const std::uint64_t number = parse_integer(name).value_or(no_group);
+  if (number >= no_group)
+    value.fail("unknown group " + quote(name) + "; create it with groupadd, or give its number");
+  return static_cast<std::uint32_t>(number);
+}
+
 }  // namespace
 
 Endpoint read_local_endpoint(const Value& value) {
@@ -77,6 +90,12 @@ Probe read_probe(const Value& map) {
   constexpr std::uint64_t least_timeout = 250'000'000;
   if (probe.timeout == 0) probe.timeout = std::max(probe.every, least_timeout);
   return probe;
+}
+
+void read_control(const Value& map, Config& config) {
+  map.fields("\"control\"",
+             {{"socket", [&](const Value& value) { config.control_socket = value.path(); }, true},
+              {"group", [&](const Value& value) { config.control_group = read_group(value); }}});
 }
 
 }  // namespace ringpipe::config

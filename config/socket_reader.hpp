@@ -11,5 +11,6 @@ Endpoint read_local_endpoint(const Value& value);
 Endpoint read_remote_endpoint(const Value& value);
 
 Probe read_probe(const Value& map);
+void read_control(const Value& map, Config& config);
 
 }  // namespace ringpipe::config

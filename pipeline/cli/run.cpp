@@ -89,7 +89,7 @@ int serve(const config::Config& config, const Plan& plan, const Options& options
   require_writable(options.summary);
   warn(config, plan);
   std::optional<UnixListener> control;
-  if (!config.control_socket.empty()) control.emplace(config.control_socket);
+  if (!config.control_socket.empty()) control.emplace(config.control_socket, config.control_group);
   std::optional<HttpListener> listener;
   if (config.listen) listener.emplace(*config.listen);
 

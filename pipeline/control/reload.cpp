@@ -54,6 +54,7 @@ void refuse_changes(const config::Config& running, const Ports& ports,
   compare("rings.when_full", &config::Config::when_full);
   compare("metrics.listen", &config::Config::listen);
   compare("control.socket", &config::Config::control_socket);
+  compare("control.group", &config::Config::control_group);
   compare("eal", &config::Config::eal);
   problems.throw_if_any();
 }

@@ -1,4 +1,5 @@
 """The control socket: reload, status, top and live capture."""
+import grp
 import json
 import os
 import pathlib
@@ -266,3 +267,29 @@ def test_logs_can_be_json_and_a_repeated_error_is_logged_once(daemon):
     entries = [json.loads(line) for line in running.log.splitlines()]
     assert [entry["level"] for entry in entries] == ["warning", "error"]
     assert 'unknown port "x"\\x0a\\"' in entries[1]["message"]
+
+
+def grouped_socket(group):
+    ports = {"in": {"generate": {"rate": 1}}}
+    return {"ports": ports, "rules": {"drop": True}, "control": {"socket": "daemon.sock", "group": group}}
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="changing users needs root")
+def test_the_members_of_the_control_group_may_use_the_socket(daemon, unprivileged):
+    nobody, members = unprivileged(), grp.getgrgid(65534).gr_name
+    running = daemon(grouped_socket(members))
+    status = os.stat(running.socket)
+    assert (status.st_mode & 0o777, status.st_gid) == (0o660, 65534) and running.command("status", **nobody).stdout
+    running.configure(grouped_socket(65534))
+    running.command("reload")
+    running.configure(grouped_socket(12345))
+    assert '"control.group" has changed' in running.command("reload", status=2).stderr
+    running.stop()
+    refusal = ringpipe("run", "-c", "daemon.yaml", status=1, **nobody).stderr
+    assert 'must be a member of "control.group"' in refusal and not os.path.exists(running.socket)
+    running = daemon(grouped_socket(12345))
+    assert 'a member of its "control.group"' in running.command("status", status=1, **nobody).stderr
+
+
+def test_an_unknown_control_group_is_refused():
+    assert 'unknown group "qqqq"' in ringpipe("check", "-c", write_config(grouped_socket("qqqq")), status=2).stderr

@@ -63,7 +63,7 @@ flows: {capacity: 9, timeouts: {opening: 1s, tcp: 1s, other: 1s, active: 1s}, lo
         ipfix: "192.0.2.9:4739"}
 rings: {size: 64, when_full: wait}
 metrics: {listen: "127.0.0.1:9464"}
-control: {socket: x.sock}
+control: {socket: x.sock, group: 0}
 eal: [--log-level=3]
 """
 )
