@@ -88,6 +88,7 @@ int serve(const config::Config& config, const Plan& plan, const Options& options
   refuse_unusable_filters(config);
   require_writable(options.summary);
   warn(config, plan);
+  host::raise_descriptor_limit();
   std::optional<UnixListener> control;
   if (!config.control_socket.empty()) control.emplace(config.control_socket, config.control_group);
   std::optional<HttpListener> listener;

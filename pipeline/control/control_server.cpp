@@ -16,6 +16,7 @@ using Json = nlohmann::json;
 constexpr std::size_t largest_request = 65536;
 constexpr std::size_t most_clients = 128;
 constexpr std::size_t most_captures = 8;
+constexpr Time capture_interval = 2 * millisecond;
 constexpr Time patience = 10 * second;  // for a request to arrive, and for its answer to be read
 
 std::string line_of(const Json& json) {
@@ -89,25 +90,21 @@ std::string list_shunts(const ShuntList& shunts) {
 
 }  // namespace
 
-void ControlServer::add_descriptors(std::vector<pollfd>& descriptors) const {
-  descriptors.push_back({listener_.descriptor(), POLLIN, 0});
+void ControlServer::prepare(Wait& wait) const {
+  acceptor_.prepare(wait);
   for (const Client& client : clients_) {
     const int events =
         (!client.answered || client.capturing ? POLLIN : 0) | (client.reply.empty() ? 0 : POLLOUT);
-    descriptors.push_back({client.socket.get(), static_cast<short>(events), 0});
+    wait.descriptors.push_back({client.socket.get(), static_cast<short>(events), 0});
+    if (client.capture) wait.at_most(capture_interval);
   }
-}
-
-bool ControlServer::is_capturing() const {
-  return std::any_of(clients_.begin(), clients_.end(),
-                     [](const Client& client) { return client.capture != nullptr; });
 }
 
 void ControlServer::serve() {
   shunts_.expire();
   for (std::size_t accepted = 0; accepted < most_clients; ++accepted) {
-    Descriptor socket{
-        accept4(listener_.descriptor(), nullptr, nullptr, SOCK_NONBLOCK | SOCK_CLOEXEC)};
+    sockaddr_storage peer{};
+    Socket socket = acceptor_.accept(peer);
     if (!socket) break;
     if (clients_.size() == most_clients) {
       // The oldest that has said nothing makes way.

@@ -8,11 +8,10 @@
 #include <functional>
 #include <list>
 
-#include <poll.h>
-
 #include "pipeline/control/live_capture.hpp"
 #include "pipeline/control/shunt_list.hpp"
 #include "pipeline/control/unix_socket.hpp"
+#include "stages/base/acceptor.hpp"
 
 namespace ringpipe {
 
@@ -24,11 +23,12 @@ class ControlServer {
   using Reload = std::function<std::vector<std::string>()>;
 
   ControlServer(const UnixListener& listener, Pipeline& pipeline, Reload reload)
-      : listener_(listener), pipeline_(pipeline), reload_(std::move(reload)) {}
+      : acceptor_(listener.descriptor(), "the control socket"),
+        pipeline_(pipeline),
+        reload_(std::move(reload)) {}
 
-  void add_descriptors(std::vector<pollfd>& descriptors) const;
-  // While true, `serve` is wanted every few milliseconds.
-  [[nodiscard]] bool is_capturing() const;
+  // Adds what `serve` waits for.
+  void prepare(Wait& wait) const;
   void serve();
   // Gives captures a moment to send their last packets.
   void finish();
@@ -52,7 +52,7 @@ class ControlServer {
   void stop_capturing(Client& client);
   void publish_captures();
 
-  const UnixListener& listener_;
+  Acceptor acceptor_;
   Pipeline& pipeline_;
   Reload reload_;
   std::list<Client> clients_;

@@ -12,7 +12,6 @@ namespace ringpipe {
 namespace {
 
 constexpr Time tick_interval = 50 * millisecond;
-constexpr Time capture_interval = 2 * millisecond;
 constexpr unsigned ticks_per_look = 5;  // at the watched files, and of the progress line
 
 }  // namespace
@@ -59,15 +58,13 @@ void Supervisor::run() {
 void Supervisor::wait(Time until) {
   Wait ports;
   pipeline_.prepare_ports(ports);
-  std::vector<pollfd> descriptors = ports.descriptors;
-  descriptors.push_back({signals_.descriptor(), POLLIN, 0});
-  descriptors.push_back({pipeline_.report_descriptor(), POLLIN, 0});
+  Wait all = ports;
+  all.for_input(signals_.descriptor());
+  all.for_input(pipeline_.report_descriptor());
+  if (server_) server_->prepare(all);
+  std::vector<pollfd>& descriptors = all.descriptors;
   const Time now = steady_time();
-  Time timeout = std::min(std::max(until, now) - now, ports.timeout);
-  if (server_) {
-    server_->add_descriptors(descriptors);
-    if (server_->is_capturing()) timeout = std::min(timeout, capture_interval);
-  }
+  const Time timeout = std::min(std::max(until, now) - now, all.timeout);
   poll(descriptors.data(), descriptors.size(),
        static_cast<int>((timeout + millisecond - 1) / millisecond));
   descriptors.resize(ports.descriptors.size());

@@ -1,6 +1,7 @@
 #include "pipeline/metrics/http_server.hpp"
 
 #include <microhttpd.h>
+#include <sys/resource.h>
 
 #include "config/text.hpp"
 
@@ -8,10 +9,16 @@ namespace ringpipe {
 namespace {
 
 constexpr unsigned most_connections = 512;
-// Past this many, each new client closes the one that has been silent longest.
-constexpr std::size_t most_kept_clients = 384;
 constexpr unsigned idle_seconds = 10;
 constexpr std::size_t largest_request = 16384;
+
+// Clients get a quarter of the process's descriptors at most, so that they cannot starve the ports.
+std::size_t client_limit() {
+  constexpr rlim_t least = 4, most = 384;
+  rlimit limit{RLIM_INFINITY, RLIM_INFINITY};
+  getrlimit(RLIMIT_NOFILE, &limit);
+  return std::clamp(limit.rlim_cur / 4, least, most);
+}
 
 MHD_Result answer(const HttpServer::Handler& handler, MHD_Connection* connection, const char* path,
                   const char* method, void** seen) {
@@ -54,11 +61,12 @@ struct HttpServer::Callbacks {
 
   static void on_connection(void* server, MHD_Connection* connection, void** /*context*/,
                             MHD_ConnectionNotificationCode event) {
-    std::list<int>& clients = static_cast<HttpServer*>(server)->clients_;
+    HttpServer& self = *static_cast<HttpServer*>(server);
+    std::list<int>& clients = self.clients_;
     clients.remove(socket_of(connection));
     if (event != MHD_CONNECTION_NOTIFY_STARTED) return;
     clients.push_back(socket_of(connection));
-    if (clients.size() <= most_kept_clients) return;
+    if (clients.size() <= self.most_clients_) return;
     shutdown(clients.front(), SHUT_RDWR);  // the library then sees it end, and closes it
     clients.pop_front();
   }
@@ -78,16 +86,42 @@ HttpListener::HttpListener(const config::Endpoint& wanted)
 
 HttpServer::HttpServer(HttpListener listener, Handler handler)
     : handler_(std::move(handler)),
+      listener_(std::move(listener.socket)),
+      most_clients_(client_limit()),
       daemon_(MHD_start_daemon(
-          MHD_USE_EPOLL_INTERNAL_THREAD | MHD_USE_ITC, 0, nullptr, nullptr, Callbacks::on_request,
+          MHD_USE_EPOLL | MHD_USE_NO_LISTEN_SOCKET, 0, nullptr, nullptr, Callbacks::on_request,
           this, MHD_OPTION_NOTIFY_CONNECTION, Callbacks::on_connection, this,
-          MHD_OPTION_LISTEN_SOCKET, listener.socket.release(), MHD_OPTION_CONNECTION_LIMIT,
-          most_connections, MHD_OPTION_CONNECTION_TIMEOUT, idle_seconds,
-          MHD_OPTION_CONNECTION_MEMORY_LIMIT, largest_request, MHD_OPTION_END)) {
+          MHD_OPTION_CONNECTION_LIMIT, most_connections, MHD_OPTION_CONNECTION_TIMEOUT,
+          idle_seconds, MHD_OPTION_CONNECTION_MEMORY_LIMIT, largest_request, MHD_OPTION_END)) {
   if (daemon_ == nullptr) throw std::runtime_error("cannot start the HTTP server");
+  thread_ = std::thread{&HttpServer::serve, this};
 }
 
-HttpServer::~HttpServer() { MHD_stop_daemon(daemon_); }
+HttpServer::~HttpServer() {
+  is_stopping_ = true;
+  waker_.wake();
+  thread_.join();
+  MHD_stop_daemon(daemon_);
+}
+
+// The library's own loop spins when it has no client and no descriptor to accept one with.
+void HttpServer::serve() {
+  const int events = MHD_get_daemon_info(daemon_, MHD_DAEMON_INFO_EPOLL_FD)->epoll_fd;
+  for (waker_.announce_sleep(); !is_stopping_; waker_.announce_sleep()) {
+    Wait wait;
+    wait.for_input(events);
+    acceptor_.prepare(wait);
+    if (MHD_UNSIGNED_LONG_LONG due = 0; MHD_get_timeout(daemon_, &due) == MHD_YES)
+      wait.at_most(due * millisecond);
+    waker_.sleep(wait);
+    sockaddr_storage peer{};
+    if (Socket client = acceptor_.accept(peer)) {
+      MHD_add_connection(daemon_, client.release(), reinterpret_cast<const sockaddr*>(&peer),
+                         sizeof peer);
+    }
+    MHD_run(daemon_);
+  }
+}
 
 int http_status(const config::Endpoint& endpoint, const std::string& path) {
   const Socket client = Socket::connect_to(endpoint, 3 * second);

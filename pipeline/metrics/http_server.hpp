@@ -4,8 +4,9 @@
 #include <functional>
 #include <list>
 #include <string>
+#include <thread>
 
-#include "stages/base/socket.hpp"
+#include "stages/base/acceptor.hpp"
 
 struct MHD_Daemon;
 
@@ -37,9 +38,17 @@ class HttpServer {
  private:
   struct Callbacks;
 
+  void serve();
+
   Handler handler_;
-  std::list<int> clients_;  // their sockets; the one that has been silent longest comes first
+  Socket listener_;
+  Acceptor acceptor_{listener_.get(), "the metrics server"};
+  std::size_t most_clients_;  // past this many, each new one closes the first of `clients_`
+  std::list<int> clients_;    // their sockets; the one that has been silent longest comes first
+  Waker waker_;
+  std::atomic<bool> is_stopping_{false};
   MHD_Daemon* daemon_;
+  std::thread thread_;
 };
 
 // The status code of a GET, for the container's health check. Throws std::runtime_error.

@@ -5,6 +5,7 @@
 
 #include <linux/capability.h>
 #include <sched.h>
+#include <sys/resource.h>
 #include <sys/syscall.h>
 
 #include <fmt/core.h>
@@ -86,6 +87,13 @@ void raise_capabilities() {
   if (syscall(SYS_capget, &process, sets.data()) != 0) return;
   for (__user_cap_data_struct& set : sets) set.effective = set.permitted;
   syscall(SYS_capset, &process, sets.data());
+}
+
+void raise_descriptor_limit() {
+  rlimit limit{};
+  if (getrlimit(RLIMIT_NOFILE, &limit) != 0) return;
+  limit.rlim_cur = limit.rlim_max;
+  setrlimit(RLIMIT_NOFILE, &limit);
 }
 
 void require_bound_nic(const config::Port& port) {

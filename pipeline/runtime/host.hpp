@@ -19,6 +19,9 @@ std::optional<double> cpu_quota();
 // only as permitted, so that it still starts when they are dropped.
 void raise_capabilities();
 
+// Raises the soft limit on open files, usually 1,024, to the hard one.
+void raise_descriptor_limit();
+
 // These two throw std::runtime_error, with the command that mends the fault.
 void require_bound_nic(const config::Port& port);
 void require_huge_pages(const config::Port& port, std::size_t bytes);
