@@ -22,6 +22,7 @@ struct Vocabulary {
     bool needs_flow_order = false;
     bool needs_flows = false;
     std::size_t memory = 0;  // bytes for each owner of conversations, however many rules use it
+    std::vector<VxlanTarget> (*vxlan_targets)(const std::any& settings) = nullptr;
   };
 
   struct Wrapper {

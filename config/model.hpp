@@ -27,6 +27,14 @@ struct Endpoint {
   bool operator==(const Endpoint&) const = default;
 };
 
+// Where a `remote` port or a `vxlan` action sends mirrored packets.
+struct VxlanTarget {
+  Endpoint endpoint;
+  std::uint32_t vni;
+
+  bool operator==(const VxlanTarget&) const = default;
+};
+
 // A check that an output's sensor is alive. Times are in nanoseconds.
 struct Probe {
   enum class Kind { tcp, http, unix_socket };
@@ -54,12 +62,15 @@ struct Port {
   std::string canonical{};
   std::any settings{};
   std::optional<Probe> probe{};
+  std::optional<VxlanTarget> vxlan_target{};
+  std::optional<Endpoint> stream_endpoint{};  // the listening end of its PCAP-over-IP connections
 
   Role role = Role::device;
   bool is_file = false;
   bool is_recorded = false;  // its packets come from a capture, with the times that they had there
   std::uint16_t tunnel_port = 0;  // the UDP port at which it receives a tunnel
   bool is_cooked = false;         // its packets are known to have Linux cooked headers for filters
+  bool reads_outgoing = false;    // it reads what this host sends, too
   bool removes_rotated_files = false;
   bool has_arrival_times = false;  // its packets are stamped as they come, not when they are read
   unsigned queues = 1;             // receive queues

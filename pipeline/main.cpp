@@ -194,7 +194,9 @@ class CommandLine {
         ->type_name("")
         ->required();
     CLI::Option* const undo = rest.add_flag("--undo", options_.undoes, "Give it new flows again");
-    rest.add_flag("--wait", options_.waits, "Return once it has no flow left")->excludes(undo);
+    rest.add_flag("--wait", options_.waits,
+                  "Return once it has no flow left, and its queues are empty")
+        ->excludes(undo);
   }
 
   // Only Wireshark gives these flags, and a later one may give more.

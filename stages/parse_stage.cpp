@@ -1,5 +1,7 @@
 #include "stages/parse_stage.hpp"
 
+#include "stages/ports/flow_entropy.hpp"
+
 namespace ringpipe {
 
 ParseStage::ParseStage(CapturePoints& captures, const Setting& setting)
@@ -61,7 +63,9 @@ std::size_t ParseStage::route_burst() {
   } else if (input_.ended()) {
     finish();
   }
+  if (const OwnMirrors* const own = rules_->own_mirrors()) own->drop_from(burst_, ledger_);
   if (burst_.size == 0) return arrived;
+  if (rules_->needs_flow_entropy()) note_flow_entropy(burst_);
   if (flows_) flows_->track(burst_);
   const bool has_chained = router_.route(*rules_, burst_);
   outputs().flush(may_chain || has_chained);

@@ -13,6 +13,16 @@ constexpr bool keeps_references = true;
 constexpr bool keeps_references = false;
 #endif
 
+// Sends the packets before the first that is marked as ringpipe's own mirror, or refuses that one.
+Sink::Outcome offer_up_to_own_mirror(Sink& sink, Packets packets) {
+  const auto is_marked = [](const Packet* packet) {
+    return (packet->ol_flags & is_own_mirror) != 0;
+  };
+  const Packets others{packets.begin(), std::ranges::find_if(packets, is_marked)};
+  if (others.empty()) return {.refused = DropReason{"own_mirror"}};
+  return sink.send(others, total_bytes(others));
+}
+
 }  // namespace
 
 void TxStage::remove_queue(TxQueue& queue) {
@@ -39,6 +49,7 @@ std::size_t TxStage::poll() {
 
 std::size_t TxStage::serve(TxQueue& queue) {
   if (queue.pending.empty()) {
+    if (!queue.input.has_backlog()) queue.cleared.set(queue.input.dequeued());
     const OffloadSupport support = setting_.offloads || setting_.file_inputs != 0
                                        ? queue.sink->offload_support()
                                        : OffloadSupport{};
@@ -48,6 +59,7 @@ std::size_t TxStage::serve(TxQueue& queue) {
       if (queue.sink->flush(ended) && ended) queue.done = true;
       return 0;
     }
+    queue.sink->arrange(queue.pending);
   }
   return queue.port.is_up() ? send(queue) : lose_to_down_link(queue);
 }
@@ -64,6 +76,7 @@ std::size_t TxStage::send(TxQueue& queue) {
       ledger_.drop(queue.pending.front(), *outcome.refused, {.output = queue.port.id()});
     }
     queue.down_since = 0;
+    queue.taken.add(outcome.taken);
     const std::size_t gone = outcome.refused ? 1 : outcome.taken;
     if (gone == 0) break;
     queue.pending = queue.pending.subspan(gone);
@@ -81,6 +94,8 @@ Sink::Outcome TxStage::offer(TxQueue& queue) {
     bytes += packet->pkt_len;
     flags |= packet->ol_flags;
   }
+  if ((flags & is_own_mirror) != 0 && !queue.port.is_device()) [[unlikely]]
+    return offer_up_to_own_mirror(*queue.sink, queue.pending);
   if ((flags & is_timed) == 0) return queue.sink->send(queue.pending, bytes);
   std::size_t timed = 0;
   while ((queue.pending[timed]->ol_flags & is_timed) == 0) ++timed;

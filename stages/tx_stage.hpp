@@ -68,6 +68,8 @@ struct TxQueue {
   std::array<Packet*, burst_size> room{};
   Packets pending{};
   Time down_since = 0;
+  Counter cleared;  // the ring's packets that have gone to the sink or been dropped
+  Counter taken;    // the packets that the sink has taken, each segment counting as one
   std::atomic<bool> done{false};  // its ring is closed, and everything has left
 };
 

@@ -78,6 +78,7 @@ int drain(const Options& options) {
   Json status =
       ask(options.socket, {{"command", "drain"}, {"port", options.port}, {"undo", options.undoes}})
           .json;
+  bool has_shown_queue = false;
   for (std::optional<std::uint64_t> shown;;
        status = ask(options.socket, {{"command", "status"}}).json) {
     const Json port = status["ports"].value(options.port, Json{{"draining", false}});
@@ -89,7 +90,17 @@ int drain(const Options& options) {
                  options.undoes ? "new flows again" : "no new flows", grouped(flows),
                  flows == 1 ? "" : "s");
     }
-    if (!options.waits || flows == 0 || std::fflush(stdout) != 0) return 0;
+    if (!options.waits) return 0;
+    if (flows == 0) {
+      const Json queued = ask(options.socket, {{"command", "queued"}, {"port", options.port}}).json;
+      if (queued["packets"] == 0 && queued["kernel_bytes"] == 0) return 0;
+      if (!std::exchange(has_shown_queue, true)) {
+        fmt::print(stderr,
+                   "waiting for {} to pass on {} queued packets, and {} bytes in the kernel\n",
+                   name, grouped(queued["packets"]), grouped(queued["kernel_bytes"]));
+      }
+    }
+    std::fflush(stdout);
     std::this_thread::sleep_for(std::chrono::milliseconds{250});
   }
 }

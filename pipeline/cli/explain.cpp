@@ -101,6 +101,12 @@ class Explainer {
       single_.size = 1;
       single_.packets[0] = burst_.packets[i];
       explanation.headers = single_.headers[0] = burst_.headers[i];
+      if (const OwnMirrors* const own = rules_.own_mirrors()) own->drop_from(single_, ledger_);
+      if (single_.size == 0) {
+        note_drops(explanation);
+        print_in_turn(explanation);
+        continue;
+      }
       flows_.track(single_);
       if (const ServerName* const name = single_.tracked->name)
         explanation.server_name = name->text.view();
@@ -127,9 +133,18 @@ class Explainer {
     router_.outputs.flush();
     for (std::size_t id = 0; id < rings_.size(); ++id) {
       for (Packet* sent = nullptr; rings_[id].pop({&sent, 1}, reader_) != 0; free_packet(sent)) {
-        explanation.outputs.emplace_back(config_.ports[id].name);
+        if ((sent->ol_flags & is_own_mirror) != 0 &&
+            config_.ports[id].role != config::Port::Role::device) {
+          ledger_.count_lost(1, DropReason{"own_mirror"});  // as the TX stage does
+        } else {
+          explanation.outputs.emplace_back(config_.ports[id].name);
+        }
       }
     }
+    note_drops(explanation);
+  }
+
+  void note_drops(Explanation& explanation) {
     for (std::size_t reason = 0; reason < dropped_.size(); ++reason) {
       for (; dropped_[reason] < ledger_.dropped(reason); ++dropped_[reason])
         explanation.dropped.push_back(drop_reasons[reason].name);

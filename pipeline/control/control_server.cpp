@@ -180,6 +180,10 @@ std::string ControlServer::answer(Client& client) {
     pipeline_.drain_output(request.at("port"), !request.value("undo", false));
     return status_json(pipeline_.snapshot()) + "\n";
   }
+  if (command == "queued") {
+    const OpenPort::Queued queued = pipeline_.port_named(request.at("port")).queued();
+    return line_of({{"packets", queued.packets}, {"kernel_bytes", queued.kernel_bytes}});
+  }
   if (command != "capture") throw config::Error("unknown command " + config::quote(command));
 
   const auto captures = std::count_if(clients_.begin(), clients_.end(),

@@ -36,7 +36,7 @@ Pipeline::Pipeline(const config::Config& config, const Plan& plan)
   }
   tx_setting_.waits = plan.when_full == config::WhenFull::wait;
   ports_.replace(0, std::move(opened));
-  ports_.follow(config);
+  ports_.follow(config, state_);
   if (config.flows) flows_.emplace(config, *config.flows, plan, names_);
   for (const Plan::Lcore& lcore : plan.lcores)
     horizons_.emplace_back(lcores_.emplace_back(reports_, config.idle, lcore.shares_cpu).waker);

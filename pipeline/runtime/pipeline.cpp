@@ -19,6 +19,7 @@ constexpr std::uint64_t seconds_until_stuck = 2;
 void Pipeline::start() {
   for (const auto& open : ports_) open->port->start();
   if (flows_) flows_->start();
+  ports_.await_pending_probes();
   maintain_ports();
   started_at_.set(steady_time());
   running_ = true;

@@ -30,6 +30,8 @@ class Pipeline {
   std::vector<std::string> reconfigure(const config::Config& fresh);
   // Throws config::Error, or std::runtime_error if the run has no flow table.
   void drain_output(const std::string& name, bool is_draining);
+  // Throws config::Error.
+  [[nodiscard]] OpenPort& port_named(const std::string& name) const;
   void count_reload(bool succeeded);
   // One list for each lcore.
   void replace_captures(const std::vector<CapturePoints::Feeds>& feeds);

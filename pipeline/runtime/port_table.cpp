@@ -12,6 +12,8 @@ void add(Port::Stats& sum, Port::Stats more) {
 
 bool is_failing(const OpenPort& open) { return open.probe && open.probe->is_failing(); }
 
+bool is_pending(const OpenPort& open) { return open.probe && open.probe->is_pending(); }
+
 std::pair<PortState, std::string> state_of(const OpenPort& open, config::PortSet overruled) {
   const Port& port = *open.port;
   if (!port.is_up())
@@ -21,6 +23,9 @@ std::pair<PortState, std::string> state_of(const OpenPort& open, config::PortSet
     return {(overruled & open.bit()) != 0 ? PortState::probe_overruled : PortState::probe_failed,
             open.probe->cause()};
   }
+  if (open.probe && open.probe->is_pending())
+    return {PortState::probe_pending, open.probe->cause()};
+  if (port.is_stalled()) return {PortState::stalled, "its peer has stopped reading"};
   if (open.is_draining) return {PortState::draining, "by \"ringpipe drain\""};
   return {PortState::up, ""};
 }
@@ -32,13 +37,33 @@ void log_change(const OpenPort& open, PortState before) {
     log::warning("{}: out of balance: {}", name, open.cause);
   } else if (open.state == PortState::probe_overruled) {
     log::error("{}: {}; it is sent to anyway, since no port of its group passes", name, open.cause);
-  } else if (!is_failing(open) &&
+  } else if (open.state == PortState::stalled) {
+    log::warning("{}: stalled: {}", name, open.cause);
+  } else if (before == PortState::stalled && open.port->is_up() && !open.port->is_stalled()) {
+    log::info("{}: its peer reads again", name);
+  } else if (!is_failing(open) && !is_pending(open) &&
              (before == PortState::probe_failed || before == PortState::probe_overruled)) {
     log::info("{}: its probe no longer fails", name);
   }
 }
 
 }  // namespace
+
+// A packet moves from the ring to the sink and then to the kernel, and each step is read so that
+// one which moves meanwhile is counted twice rather than missed.
+OpenPort::Queued OpenPort::queued() const {
+  std::uint64_t left = port->sent().packets;
+  for (std::size_t reason = 0; reason < drop_reasons.size(); ++reason) left += port->lost(reason);
+  std::uint64_t entered = 0;
+  for (const Queue& queue : queues) {
+    left += queue.tx->cleared.get();
+    entered += queue.tx->taken.get() + queue.ring.stats().enqueued;
+  }
+  entered += port->copied();
+  Queued waiting{std::max(entered, left) - left, port->kernel_bytes()};
+  for (const Queue& queue : queues) waiting.kernel_bytes += queue.tx->sink->kernel_bytes();
+  return waiting;
+}
 
 OpenPort* PortTable::find(config::PortId id) const {
   const auto found =
@@ -80,18 +105,38 @@ void PortTable::forget(OpenPort& removed) {
   std::erase(leaving_, nullptr);
 }
 
-void PortTable::follow(const config::Config& config) {
+void PortTable::follow(const config::Config& config, SharedState& state) {
+  is_file_job_ = config.reads_only_files();
   for (const auto& open : open_) {
     const std::optional<config::Probe>& wanted = config.ports[open->port->id()].probe;
     if (!wanted) {
       open->probe.reset();
-    } else if (!open->probe || open->probe->settings() != *wanted) {
-      open->probe.emplace(*wanted);
+    } else if (!open->probe) {
+      open->probe.emplace(*wanted, state);
+    } else if (open->probe->settings() != *wanted) {
+      open->probe->reconfigure(*wanted, state);
     }
   }
   groups_.clear();
   for (const config::Rule& rule : config.rules) {
     if (rule.balance) groups_.insert(rule.balance->ports());
+  }
+}
+
+void PortTable::await_pending_probes() {
+  // A file loses nothing by waiting, and a job's results should repeat.
+  const Time deadline = steady_time() + (is_file_job_ ? 2 * second : 250 * millisecond);
+  for (Time now = steady_time(); now < deadline; now = steady_time()) {
+    Wait wait;
+    for (const auto& open : open_) {
+      if (!open->probe || !open->probe->is_pending()) continue;
+      open->probe->attend();
+      if (open->probe->is_pending() && is_balanced(*open)) open->probe->prepare(wait);
+    }
+    if (wait.timeout == never) return;
+    wait.at_most(deadline - now);
+    poll(wait.descriptors.data(), wait.descriptors.size(),
+         static_cast<int>(wait.timeout / millisecond) + 1);
   }
 }
 
@@ -142,6 +187,17 @@ void PortTable::judge() {
   };
   publish(states_.down, [](const OpenPort& open) { return !open.port->is_up(); });
   publish(states_.failing_probe, is_failing);
+  publish(states_.pending_probe, is_pending);
+  // A file job waits for a stalled sensor, so that its results repeat.
+  const auto is_stalled = [this](const OpenPort& open) {
+    return !is_file_job_ && open.port->is_stalled();
+  };
+  publish(states_.stalled, is_stalled);
+  // Moving a flow splits its conversation, so that waits until shortly before shedding would begin.
+  publish(states_.overflowing, [&](const OpenPort& open) {
+    constexpr double most_backlog = 0.25;
+    return is_stalled(open) && open.port->backlog() >= most_backlog;
+  });
   publish(states_.draining, [](const OpenPort& open) { return open.is_draining; });
   config::PortSet overruled = 0;
   for (const config::PortSet group : groups_) overruled |= states_.among(group).for_live_flows;

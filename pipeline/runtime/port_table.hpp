@@ -24,9 +24,16 @@ struct OpenPort {
     std::unique_ptr<TxQueue> tx;
   };
 
+  // What is on its way to the port's sensor.
+  struct Queued {
+    std::uint64_t packets;       // in its rings, TX stages and own buffers
+    std::uint64_t kernel_bytes;  // of packets that count as sent
+  };
+
   explicit OpenPort(config::Port its_config) : config(std::move(its_config)) {}
 
   [[nodiscard]] config::PortSet bit() const { return config::port_bit(port->id()); }
+  [[nodiscard]] Queued queued() const;
 
   const config::Port config;
   std::unique_ptr<Port> port;
@@ -34,7 +41,7 @@ struct OpenPort {
   std::optional<Probe> probe;
   Port::Stats sent_earlier;  // by the ports that had its name before a reload changed them
   bool is_draining = false;
-  PortState state = PortState::up;
+  PortState state = config.probe ? PortState::probe_pending : PortState::up;
   std::string cause;
 };
 
@@ -52,7 +59,10 @@ class PortTable {
   // Stops and closes a removed port that no lcore has.
   void forget(OpenPort& removed);
   // Takes over its probes, and its groups of balanced ports.
-  void follow(const config::Config& config);
+  void follow(const config::Config& config, SharedState& state);
+  // Gives new probes a moment to answer, so that a healthy pool's first flows are spread as later
+  // ones are, and do not all go to the sensor that answers first.
+  void await_pending_probes();
   void set_draining(OpenPort& output, bool is_draining);
   [[nodiscard]] bool is_balanced(const OpenPort& output) const;
 
@@ -77,6 +87,7 @@ class PortTable {
   Ports open_, leaving_;
   std::set<config::PortSet> groups_;
   OutputStates states_;
+  bool is_file_job_ = false;
   // Of the ports that are forgotten.
   Port::Stats sent_;
   std::uint64_t copied_ = 0;

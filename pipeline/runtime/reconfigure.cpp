@@ -71,7 +71,8 @@ std::vector<std::string> Pipeline::reconfigure(const config::Config& fresh) {
     }
   }
   const std::vector<OpenPort*> removed = ports_.replace(changes.removed, std::move(opened));
-  ports_.follow(fresh);
+  ports_.follow(fresh, state_);
+  ports_.await_pending_probes();
   // One that takes over a file, an interface or a peer waits for the last packets that go there.
   const auto heirs = std::partition(added.begin(), added.end(), [&](const OpenPort* output) {
     return std::ranges::none_of(
@@ -125,14 +126,17 @@ void Pipeline::close_outputs(const std::vector<OpenPort*>& outputs) {
 }
 
 void Pipeline::drain_output(const std::string& name, bool is_draining) {
+  OpenPort& output = port_named(name);
+  if (is_draining && !ports_.is_balanced(output))
+    throw config::Error(describe(output.config) + " is in no \"balance\", so it cannot drain");
+  flows();
+  ports_.set_draining(output, is_draining);
+}
+
+OpenPort& Pipeline::port_named(const std::string& name) const {
   std::vector<std::string_view> names;
-  for (const auto& output : ports_) {
-    names.push_back(output->config.name);
-    if (output->config.name != name) continue;
-    if (is_draining && !ports_.is_balanced(*output))
-      throw config::Error(describe(output->config) + " is in no \"balance\", so it cannot drain");
-    flows();
-    return ports_.set_draining(*output, is_draining);
+  for (const auto& open : ports_) {
+    if (names.emplace_back(open->config.name) == name) return *open;
   }
   throw config::Error("unknown port " + config::quote(name) + config::suggestion(name, names));
 }

@@ -14,9 +14,19 @@
 namespace ringpipe {
 
 // Where several hold, the first of these after `up`.
-enum class PortState { up, link_down, failed, probe_failed, probe_overruled, draining };
-inline constexpr std::array<std::string_view, 6> port_state_names{
-    "up", "link_down", "failed", "probe_failed", "probe_overruled", "draining"};
+enum class PortState {
+  up,
+  link_down,
+  failed,
+  probe_failed,
+  probe_overruled,
+  probe_pending,
+  stalled,
+  draining
+};
+inline constexpr std::array<std::string_view, 8> port_state_names{
+    "up",      "link_down", "failed", "probe_failed", "probe_overruled", "probe_pending",
+    "stalled", "draining"};
 
 struct Snapshot {
   using Drops = std::array<std::uint64_t, drop_reasons.size()>;

@@ -43,6 +43,10 @@ class Vxlan final : public Action {
 
   void apply(std::span<ActionPacket> batch, PacketEditor& editor) const override {
     for (ActionPacket& item : batch) {
+      if ((item.packet->ol_flags & is_own_mirror) != 0) [[unlikely]] {
+        editor.drop(item, DropReason{"own_mirror"});
+        continue;
+      }
       // On a wire, lengths that promise more than a sliced packet holds would get it discarded.
       const std::size_t length =
           udp_and_vxlan + (keeps_wire_length_ ? wire_length(item.packet) : item.packet->pkt_len);
@@ -181,7 +185,16 @@ std::any read_settings(const config::Value& map) {
   return settings;
 }
 
-const ActionKind vxlan_action{{.key = "vxlan", .read = read_settings}, build_as<Vxlan, Settings>};
+std::vector<config::VxlanTarget> targets_of(const std::any& any) {
+  const auto& settings = std::any_cast<const Settings&>(any);
+  std::vector<config::VxlanTarget> targets;
+  for (const Settings::Destination& destination : settings.destinations)
+    targets.push_back({{destination.address, settings.port}, settings.vni});
+  return targets;
+}
+
+const ActionKind vxlan_action{{.key = "vxlan", .read = read_settings, .vxlan_targets = targets_of},
+                              build_as<Vxlan, Settings>};
 
 }  // namespace
 }  // namespace ringpipe

@@ -25,6 +25,7 @@ inline constexpr auto drop_reasons = std::to_array<DropReasonRow>({
     {"cutoff"},
     {"reassembled"},
     {"link_type"},
+    {"own_mirror"},
     {"too_big", "they are longer than an output's MTU; raise it, or slice them"},
     {"link_down", "the link of their output is down"},
     {"tx_error", "an output refused them"},

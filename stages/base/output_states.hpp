@@ -14,11 +14,15 @@ struct OutputStates {
 
   // A reason that would leave no member is set aside. So if every probe fails, traffic goes on.
   [[nodiscard]] Eligible among(config::PortSet members) const {
-    const config::PortSet healthy = without(without(members, down), failing_probe);
-    return {healthy, without(healthy, draining)};
+    const config::PortSet healthy =
+        without(without(without(members, down), failing_probe), overflowing);
+    return {healthy, without(without(without(healthy, pending_probe), stalled), draining)};
   }
 
-  std::atomic<config::PortSet> down{0}, failing_probe{0}, draining{0};
+  // These lose their live flows too. A stalled port is `overflowing` once its buffer is filling up.
+  std::atomic<config::PortSet> down{0}, failing_probe{0}, overflowing{0};
+  // These only get no new flows.
+  std::atomic<config::PortSet> pending_probe{0}, stalled{0}, draining{0};
 
  private:
   static config::PortSet without(config::PortSet all, const std::atomic<config::PortSet>& some) {

@@ -81,9 +81,12 @@ Socket Socket::connect_to(const config::Endpoint& endpoint, Time patience) {
   return made;
 }
 
-Dialer::Dialer(const config::Endpoint& endpoint) : endpoint_(endpoint) {
+Dialer::Dialer(const config::Endpoint& endpoint)
+    : Dialer(endpoint, Socket{SocketAddress{endpoint}.family(), SOCK_STREAM | SOCK_NONBLOCK}) {}
+
+Dialer::Dialer(const config::Endpoint& endpoint, Socket unconnected)
+    : socket(std::move(unconnected)), endpoint_(endpoint) {
   const SocketAddress address{endpoint};
-  socket = Socket{address.family(), SOCK_STREAM | SOCK_NONBLOCK};
   if (!socket || connect(socket.get(), address.get(), address.size()) != 0) result_ = errno;
 }
 

@@ -1,6 +1,8 @@
 // IP socket addresses, and the few things that every kind of socket needs.
 #pragma once
 
+#include <linux/sockios.h>
+#include <sys/ioctl.h>
 #include <sys/socket.h>
 
 #include "config/model.hpp"
@@ -70,12 +72,19 @@ class Socket : public Descriptor {
     return SocketAddress::to_endpoint(local_address<sockaddr_storage>());
   }
   [[nodiscard]] std::uint16_t local_port() const { return local_endpoint().port; }
+  // The bytes that the kernel has not sent yet, or for TCP, that the peer has not acknowledged.
+  [[nodiscard]] std::size_t send_queue() const {
+    int bytes = 0;
+    return ioctl(get(), SIOCOUTQ, &bytes) == 0 ? bytes : 0;
+  }
 };
 
 // A TCP connection that is made without waiting for it.
 class Dialer {
  public:
   explicit Dialer(const config::Endpoint& endpoint);
+  // Uses a non-blocking socket of the endpoint's family.
+  Dialer(const config::Endpoint& endpoint, Socket unconnected);
 
   // 0 once it is made, EINPROGRESS until that is known, or else the cause.
   int result();

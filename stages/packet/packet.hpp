@@ -52,6 +52,7 @@ struct Meta {
   std::uint64_t received_at = 0;  // in CPU cycles
   Annotation annotation;
   CookedHeader cooked;
+  std::uint8_t flow_entropy = 0;  // some bits of its flow's hash, if the rules have a `remote`
 };
 inline constexpr std::uint64_t is_truncated = RTE_MBUF_F_LAST_FREE;
 inline constexpr std::uint64_t has_offload = RTE_MBUF_F_LAST_FREE >> 1;
@@ -59,8 +60,10 @@ inline constexpr std::uint64_t is_timed = RTE_MBUF_F_LAST_FREE >> 2;
 
 inline constexpr std::uint64_t is_cooked = RTE_MBUF_F_LAST_FREE >> 3;
 inline constexpr std::uint64_t is_annotated = RTE_MBUF_F_LAST_FREE >> 4;
+// It must cross its inline link, but not be mirrored again. See OwnMirrors.
+inline constexpr std::uint64_t is_own_mirror = RTE_MBUF_F_LAST_FREE >> 6;
 inline constexpr std::uint64_t own_flags =
-    is_truncated | has_offload | is_timed | is_cooked | is_annotated;
+    is_truncated | has_offload | is_timed | is_cooked | is_annotated | is_own_mirror;
 
 inline Meta& meta(Packet* packet) { return *static_cast<Meta*>(rte_mbuf_to_priv(packet)); }
 inline std::uint8_t* data(const Packet* packet) { return rte_pktmbuf_mtod(packet, std::uint8_t*); }

@@ -35,7 +35,7 @@ std::vector<std::uint8_t> make_block(std::uint32_t type, Bytes body);
 std::vector<std::uint8_t> file_header(Format format, const std::vector<std::string_view>& names,
                                       Bytes comments = {});
 std::vector<std::uint8_t> interface_block(Bytes options);
-inline constexpr std::size_t link_type_offset = 20;  // in a pcap header
+inline constexpr std::size_t snap_length_offset = 16, link_type_offset = 20;  // in a pcap header
 
 struct PacketRecord {
   Time time;

@@ -239,6 +239,7 @@ void read_settings(const config::Value& map, config::Port& port) {
   if (!settings.incoming && !settings.outgoing)
     map.fail(R"("incoming: false" needs "outgoing: true")");
   port.is_cooked = port.target == every_interface;
+  port.reads_outgoing = settings.outgoing;
   port.has_arrival_times = true;
   port.transmit_queues = config::limits::lcores;
   port.memory_as_input = port.queues * settings.blocks * ReceiveRing::block_size;

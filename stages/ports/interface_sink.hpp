@@ -22,6 +22,7 @@ class InterfaceSink final : public Sink {
 
   Outcome send(Packets packets, std::uint64_t bytes) override;
   [[nodiscard]] OffloadSupport offload_support() const override;
+  [[nodiscard]] std::size_t kernel_bytes() const override { return socket_.send_queue(); }
 
  private:
   std::size_t describe_messages(Packets packets);

@@ -58,12 +58,16 @@ class Sink {
 
   virtual ~Sink() = default;
 
+  // May reorder a burst, though not within a flow, before `send` is offered it and then its rest.
+  virtual void arrange(Packets /*burst*/) {}
   // Takes a prefix of `packets`, which have `bytes` in all, and counts those as sent, now or later.
   virtual Outcome send(Packets packets, std::uint64_t bytes) = 0;
   // Called when there is nothing to send. After the `last` packet, true once all have left.
   virtual bool flush(bool /*last*/) { return true; }
   virtual void prepare(Wait& /*wait*/) {}
   [[nodiscard]] virtual OffloadSupport offload_support() const { return {}; }
+  // As Port's, for a socket that the sink owns. The control thread calls it.
+  [[nodiscard]] virtual std::size_t kernel_bytes() const { return 0; }
 };
 
 struct PortContext {
@@ -102,6 +106,10 @@ class Port {
   virtual void prepare(Wait& /*wait*/) {}
   // Why the link is down, if the port knows more than that.
   [[nodiscard]] const std::string& down_cause() const { return down_cause_; }
+  // True while packets wait for its sensor, and that has read nothing for two seconds.
+  [[nodiscard]] virtual bool is_stalled() const { return false; }
+  // How much of what counts as sent is still in the kernel's buffers.
+  [[nodiscard]] virtual std::size_t kernel_bytes() const { return 0; }
   // Once its sinks have taken their last packet: false while the device is still sending them.
   virtual bool is_drained() { return true; }
   // Once the lcores have stopped. Afterwards the port holds no packet.
@@ -125,6 +133,9 @@ class Port {
   [[nodiscard]] std::uint64_t lost(std::size_t reason) const { return lost_[reason].get(); }
   [[nodiscard]] config::PortId id() const { return context_.id; }
   [[nodiscard]] bool is_read() const { return context_.config.is_read; }
+  [[nodiscard]] bool is_device() const {
+    return context_.config.role == config::Port::Role::device;
+  }
   [[nodiscard]] bool is_up() const { return up_; }
   [[nodiscard]] bool has_failed() const { return failed_; }
   [[nodiscard]] bool is_beyond_repair() const { return beyond_repair_; }

@@ -4,37 +4,52 @@
 
 #include "stages/base/socket.hpp"
 #include "stages/base/waker.hpp"
+#include "stages/ports/own_endpoints.hpp"
 
 namespace ringpipe {
 
 class Probe {
  public:
-  explicit Probe(config::Probe settings) : settings_(std::move(settings)) {}
+  Probe(config::Probe settings, SharedState& state);
+
+  // Starts again with other settings. If they ask the same target, the last verdict holds until the
+  // first answer.
+  void reconfigure(config::Probe settings, SharedState& state);
 
   void attend();
   void prepare(Wait& wait) const;
 
-  // False until its first answer, which decides at once.
-  [[nodiscard]] bool is_failing() const { return is_failing_; }
-  // What it asks, and how that last failed.
+  // True until its first answer, which decides at once.
+  [[nodiscard]] bool is_pending() const { return verdict_ == Verdict::pending; }
+  [[nodiscard]] bool is_failing() const { return verdict_ == Verdict::failing; }
+  // What it asks, and how that last failed or that it has not answered.
   [[nodiscard]] std::string cause() const;
   [[nodiscard]] const config::Probe& settings() const { return settings_; }
 
  private:
-  // Why it failed, which is empty if it passed; none while that is not known.
-  using Answer = std::optional<std::string>;
+  enum class Verdict { pending, passing, failing };
+  struct Result {
+    std::string failure{};      // empty if it passed
+    bool is_own_fault = false;  // this host lacked a resource, which says nothing of the sensor
+  };
+  using Answer = std::optional<Result>;  // none while it is not known
 
-  Answer ask_unix_socket() const;
+  [[nodiscard]] Result result_of(int error) const;
+  [[nodiscard]] std::string target() const;
+  [[nodiscard]] Result ask_unix_socket() const;
+  Dialer dial();
   Answer ask_over_tcp(Dialer& dialer);
   Answer read_http_status(const Socket& socket);
-  void judge(const std::string& failure);
+  void judge(const Result& result);
 
   config::Probe settings_;
+  std::shared_ptr<OwnEndpoints> own_endpoints_;
   std::optional<Dialer> dialer_;
   bool has_asked_ = false;
   std::string reply_;
   Time began_ = 0;
-  bool has_answered_ = false, is_failing_ = false;
+  bool has_answered_ = false;
+  Verdict verdict_ = Verdict::pending;
   unsigned contrary_answers_ = 0;  // in a row
   std::string failure_;
 };

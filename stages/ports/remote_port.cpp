@@ -1,6 +1,7 @@
-// `remote`: VXLAN from an ordinary socket, so the kernel does routing, ARP and fragmentation.
+// `remote`: VXLAN from ordinary sockets, so the kernel does routing, ARP and fragmentation.
 #include <cstring>
 #include <ctime>
+#include <numeric>
 
 #include <linux/errqueue.h>
 #include <netinet/in.h>
@@ -19,20 +20,39 @@ struct Settings {
   std::uint32_t vni = 0;
 };
 
+// The far end spreads its load by the outer UDP ports. Without privileges each source port takes a
+// socket, and so a system call in each burst that uses it.
+constexpr std::size_t source_ports = 16;
+using Sockets = std::array<Socket, source_ports>;
+
+std::size_t socket_index(Packet* packet) { return meta(packet).flow_entropy % source_ports; }
+
 class RemoteSink final : public Sink {
  public:
-  RemoteSink(const PortContext& context, const Socket& socket, Traffic& sent)
-      : context_(context), socket_(socket), sent_(sent) {
+  RemoteSink(const PortContext& context, const Sockets& sockets, Traffic& sent)
+      : context_(context), sockets_(sockets), sent_(sent) {
     header_.flags = wire::Vxlan::has_vni;
     header_.vni = std::any_cast<const Settings&>(context.config.settings).vni;
   }
 
+  // Groups the packets by socket with a counting sort, which keeps each flow's in order.
+  void arrange(Packets burst) override {
+    std::array<std::size_t, source_ports> places{};
+    for (Packet* const packet : burst) ++places[socket_index(packet)];
+    std::exclusive_scan(places.begin(), places.end(), places.begin(), std::size_t{0});
+    std::array<Packet*, burst_size> sorted{};
+    for (Packet* const packet : burst) sorted[places[socket_index(packet)]++] = packet;
+    std::copy_n(sorted.begin(), burst.size(), burst.begin());
+  }
+
+  // Sends the leading packets that share a socket.
   Outcome send(Packets packets, std::uint64_t /*bytes*/) override {
-    const std::size_t described = describe_messages(packets);
+    const std::size_t index = socket_index(packets.front());
+    const std::size_t described = describe_messages(packets, index);
     // An ICMP error about an earlier datagram fails one call, and says nothing of this one.
     int count = 0;
     for (int tries = 0; count <= 0 && tries < 3; ++tries) {
-      count = sendmmsg(socket_.get(), messages_.data(), described, 0);
+      count = sendmmsg(sockets_[index].get(), messages_.data(), described, 0);
       if (count <= 0 && (errno == EAGAIN || errno == ENOBUFS)) break;
     }
     if (count <= 0) return refusal(errno);
@@ -43,9 +63,10 @@ class RemoteSink final : public Sink {
   }
 
  private:
-  std::size_t describe_messages(Packets packets) {
+  std::size_t describe_messages(Packets packets, std::size_t index) {
     std::size_t count = 0;
-    for (std::size_t used = 0; count < packets.size(); ++count) {
+    for (std::size_t used = 0; count < packets.size() && socket_index(packets[count]) == index;
+         ++count) {
       const Packet* const packet = packets[count];
       if (used + 1 + packet->nb_segs > parts_.size()) break;
       messages_[count].msg_hdr = {nullptr, 0, &parts_[used], packet->nb_segs + 1U, nullptr, 0, 0};
@@ -71,7 +92,7 @@ class RemoteSink final : public Sink {
   }
 
   const PortContext& context_;
-  const Socket& socket_;
+  const Sockets& sockets_;
   Traffic& sent_;
   wire::Vxlan header_{};
   Time refused_since_ = 0;
@@ -84,53 +105,70 @@ class RemotePort final : public Port {
   explicit RemotePort(const PortContext& context)
       : Port(context),
         address_(std::any_cast<const Settings&>(context.config.settings).endpoint),
-        socket_(address_.family(), SOCK_DGRAM | SOCK_NONBLOCK),
         own_traffic_(OwnTraffic::of(context.state)) {
-    if (!socket_) throw_system_error("cannot make a socket");
-    constexpr int buffer_bytes = 4 << 20;
-    if (!socket_.try_set(SOL_SOCKET, SO_SNDBUFFORCE, buffer_bytes))
-      socket_.try_set(SOL_SOCKET, SO_SNDBUF, buffer_bytes);
-    socket_.try_set(SOL_SOCKET, SO_RCVBUF, 16 << 10);  // which holds only errors
-    // Without RECVERR, a datagram that a full queue drops is reported as sent.
-    if (address_.family() == AF_INET6) {
-      socket_.set(IPPROTO_IPV6, IPV6_RECVERR, 1, "ask for errors");
-    } else {
-      socket_.set(IPPROTO_IP, IP_RECVERR, 1, "ask for errors");
-      socket_.set(IPPROTO_IP, IP_MTU_DISCOVER, IP_PMTUDISC_DONT, "let routers fragment");
-    }
-    own_traffic_->conceal(socket_);
+    for (Socket& socket : sockets_) socket = open_socket();
     follow_route();
   }
 
   std::unique_ptr<Sink> sink(unsigned /*queue*/) override {
-    return std::make_unique<RemoteSink>(context_, socket_, new_sent_counter());
+    return std::make_unique<RemoteSink>(context_, sockets_, new_sent_counter());
   }
 
   void maintain() override {
     follow_route();
-    log_icmp_errors();
+    for (const Socket& socket : sockets_) log_icmp_errors(socket);
+  }
+
+  [[nodiscard]] std::size_t kernel_bytes() const override {
+    std::size_t bytes = 0;
+    for (const Socket& socket : sockets_) bytes += socket.send_queue();
+    return bytes;
   }
 
  private:
+  [[nodiscard]] Socket open_socket() const {
+    Socket socket{address_.family(), SOCK_DGRAM | SOCK_NONBLOCK};
+    if (!socket) throw_system_error("cannot make a socket");
+    constexpr int buffer_bytes = 4 << 20;
+    if (!socket.try_set(SOL_SOCKET, SO_SNDBUFFORCE, buffer_bytes))
+      socket.try_set(SOL_SOCKET, SO_SNDBUF, buffer_bytes);
+    socket.try_set(SOL_SOCKET, SO_RCVBUF, 16 << 10);  // which holds only errors
+    // Without RECVERR, a datagram that a full queue drops is reported as sent.
+    if (address_.family() == AF_INET6) {
+      socket.set(IPPROTO_IPV6, IPV6_RECVERR, 1, "ask for errors");
+    } else {
+      socket.set(IPPROTO_IP, IP_RECVERR, 1, "ask for errors");
+      socket.set(IPPROTO_IP, IP_MTU_DISCOVER, IP_PMTUDISC_DONT, "let routers fragment");
+    }
+    own_traffic_->conceal(socket);
+    return socket;
+  }
+
   // A connected socket saves a lookup for each datagram, but keeps its source address for good. So
   // another socket asks what that would be now.
   void follow_route() {
     const Socket scratch{address_.family(), SOCK_DGRAM};
     if (!scratch) return;
     bool has_route = connect(scratch.get(), address_.get(), address_.size()) == 0;
-    if (has_route && scratch.local_endpoint().host != socket_.local_endpoint().host) {
-      const sockaddr nowhere{AF_UNSPEC, {}};
-      has_route = connect(socket_.get(), &nowhere, sizeof nowhere) == 0 &&
-                  connect(socket_.get(), address_.get(), address_.size()) == 0;
+    // The sockets are connected in order, so if the last has the right address, all do.
+    if (has_route && scratch.local_endpoint().host != sockets_.back().local_endpoint().host) {
+      has_route = std::ranges::all_of(sockets_, [this](const Socket& socket) {
+        const sockaddr nowhere{AF_UNSPEC, {}};
+        return connect(socket.get(), &nowhere, sizeof nowhere) == 0 &&
+               connect(socket.get(), address_.get(), address_.size()) == 0;
+      });
     }
+    // EAGAIN means that this host had no free port for the question, which leaves the route
+    // unknown.
+    if (!has_route && errno == EAGAIN) return;
     set_link(has_route, has_route ? "" : std::strerror(errno));
   }
 
-  void log_icmp_errors() {
+  void log_icmp_errors(const Socket& socket) {
     for (int read = 0; read < 16; ++read) {
       alignas(cmsghdr) std::array<std::uint8_t, 256> ancillary{};
       msghdr message{nullptr, 0, nullptr, 0, ancillary.data(), ancillary.size(), 0};
-      if (recvmsg(socket_.get(), &message, MSG_ERRQUEUE) < 0) return;
+      if (recvmsg(socket.get(), &message, MSG_ERRQUEUE) < 0) return;
       const cmsghdr* const note = CMSG_FIRSTHDR(&message);
       if (note == nullptr) continue;
       const auto error = load<sock_extended_err>(CMSG_DATA(note));
@@ -142,7 +180,7 @@ class RemotePort final : public Port {
   }
 
   SocketAddress address_;
-  Socket socket_;
+  Sockets sockets_;
   std::shared_ptr<OwnTraffic> own_traffic_;
 };
 
@@ -156,6 +194,7 @@ void read_settings(const config::Value& map, config::Port& port) {
         [&](const Value& value) { settings.endpoint = config::read_remote_endpoint(value); }},
        {"vni", [&](const Value& value) { value.read_into(settings.vni, 0, 0xffffff); }}});
   port.target = to_text(settings.endpoint);
+  port.vxlan_target = {settings.endpoint, settings.vni};
   port.transmit_queues = config::limits::lcores;
   port.settings = settings;
 }

@@ -6,7 +6,9 @@
 #include <netinet/tcp.h>
 
 #include "config/socket_reader.hpp"
+#include "stages/base/acceptor.hpp"
 #include "stages/base/log.hpp"
+#include "stages/ports/own_endpoints.hpp"
 #include "stages/ports/own_traffic.hpp"
 #include "stages/ports/stream_sink.hpp"
 #include "stages/ports/stream_source.hpp"
@@ -25,6 +27,7 @@ class StreamPort : public Port {
       : Port(context),
         settings_(std::any_cast<const Settings&>(context.config.settings)),
         own_traffic_(OwnTraffic::of(context.state)),
+        own_endpoints_(OwnEndpoints::of(context.state, settings_.endpoint)),
         sent_(new_sent_counter()) {}
 
   std::unique_ptr<Source> source(unsigned /*queue*/) final {
@@ -37,6 +40,23 @@ class StreamPort : public Port {
   }
   [[nodiscard]] double backlog() const final { return backlog_.load(std::memory_order_relaxed); }
 
+  void maintain() final {
+    for (std::size_t i = 0; !is_read() && i < connected_.size(); ++i)
+      subscriber(connected_[i]).check_progress(steady_time());
+  }
+
+  [[nodiscard]] bool is_stalled() const final {
+    return !is_read() && !connected_.empty() &&
+           std::ranges::all_of(connected_, &Subscriber::is_stalled, subscriber);
+  }
+
+  [[nodiscard]] std::size_t kernel_bytes() const final {
+    std::size_t bytes = 0;
+    for (std::size_t i = 0; !is_read() && i < connected_.size(); ++i)
+      bytes += subscriber(connected_[i]).kernel_bytes();
+    return bytes;
+  }
+
   void prepare(Wait& wait) override {
     for (std::size_t i = 0; !is_read() && i < connected_.size(); ++i)
       wait.for_input(connected_[i]->socket.get());
@@ -45,7 +65,7 @@ class StreamPort : public Port {
   void stop() final {
     for (const auto* const peers : {&connected_, &parted_}) {
       for (std::size_t i = 0; !is_read() && i < peers->size(); ++i) {
-        auto& peer = static_cast<Subscriber&>(*(*peers)[i]);
+        Subscriber& peer = subscriber((*peers)[i]);
         const DropReason reason = peer.is_gone() ? DropReason{"link_down"} : DropReason{"shutdown"};
         lost_[reason.index()].add(peer.abandon(sent_));
         shutdown(peer.socket.get(), SHUT_WR);
@@ -54,16 +74,20 @@ class StreamPort : public Port {
   }
 
  protected:
-  // A host that vanishes says nothing, so the kernel is to notice within half a minute.
+  // A host that vanishes says nothing. On an idle connection, keep-alives find that out within half
+  // a minute; on a busy one, PeerWatch does.
   void welcome(Socket socket, const std::string& address) {
     socket.try_set(SOL_SOCKET, SO_KEEPALIVE, 1);
     socket.try_set(IPPROTO_TCP, TCP_KEEPIDLE, 5);
     socket.try_set(IPPROTO_TCP, TCP_KEEPINTVL, 5);
-    socket.try_set(IPPROTO_TCP, TCP_USER_TIMEOUT, 30'000);
+    socket.try_set(IPPROTO_TCP, TCP_KEEPCNT, 5);
     own_traffic_->conceal(socket);
+    if (settings_.endpoint.host.address == config::Address{})
+      own_endpoints_->add(socket.local_endpoint());
     try {
-      connected_.push_back(is_read() ? make_peer<Publisher>(std::move(socket), address)
-                                     : make_peer<Subscriber>(std::move(socket), address));
+      connected_.push_back(is_read()
+                               ? make_peer<Publisher>(std::move(socket), address)
+                               : make_peer<Subscriber>(std::move(socket), address, diagnostics_));
     } catch (const std::runtime_error& error) {
       return log::error("{}: {}", describe(context_.config), error.what());
     }
@@ -100,20 +124,27 @@ class StreamPort : public Port {
   const Settings& settings_;
 
  private:
-  template <typename Peer>
-  static std::shared_ptr<StreamPeer> make_peer(Socket socket, const std::string& address) {
-    return std::make_shared<Peer>(std::move(socket), address);
+  template <typename Peer, typename... Arguments>
+  static std::shared_ptr<StreamPeer> make_peer(Arguments&&... arguments) {
+    return std::make_shared<Peer>(std::forward<Arguments>(arguments)...);
   }
 
-  static void listen_to(StreamPeer& subscriber) {
+  // Every peer of an output is one.
+  static Subscriber& subscriber(const std::shared_ptr<StreamPeer>& peer) {
+    return static_cast<Subscriber&>(*peer);
+  }
+
+  static void listen_to(StreamPeer& peer) {
     char byte = 0;
-    const ssize_t count = recv(subscriber.socket.get(), &byte, 1, 0);
-    if (count > 0) subscriber.hang_up("it sent something, but this port is an output");
-    if (count == 0) subscriber.hang_up("it closed the connection");
-    if (count < 0 && errno != EAGAIN && errno != EINTR) subscriber.hang_up(std::strerror(errno));
+    const ssize_t count = recv(peer.socket.get(), &byte, 1, 0);
+    if (count > 0) peer.hang_up("it sent something, but this port is an output");
+    if (count == 0) peer.hang_up("it closed the connection");
+    if (count < 0 && errno != EAGAIN && errno != EINTR) peer.hang_up(std::strerror(errno));
   }
 
   std::shared_ptr<OwnTraffic> own_traffic_;
+  std::shared_ptr<OwnEndpoints> own_endpoints_;
+  SocketDiagnostics diagnostics_;
   Traffic& sent_;
   PeerMailbox mailbox_;
   std::vector<std::shared_ptr<StreamPeer>> connected_, parted_;
@@ -129,7 +160,7 @@ class ServerPort final : public StreamPort {
 
   void prepare(Wait& wait) override {
     StreamPort::prepare(wait);
-    if (can_accept_) wait.for_input(listener_->socket.get());
+    acceptor_.prepare(wait);
   }
 
   void attend() override {
@@ -148,12 +179,7 @@ class ServerPort final : public StreamPort {
 
   bool accept_one() {
     sockaddr_storage address{};
-    socklen_t size = sizeof address;
-    Socket socket{Descriptor{accept4(listener_->socket.get(), reinterpret_cast<sockaddr*>(&address),
-                                     &size, SOCK_NONBLOCK | SOCK_CLOEXEC)}};
-    can_accept_ = socket || errno == EAGAIN || errno == ECONNABORTED;
-    if (!can_accept_)
-      log::error("{}: cannot accept: {}", describe(context_.config), std::strerror(errno));
+    Socket socket = acceptor_.accept(address);
     if (!socket) return false;
     const config::Endpoint peer = SocketAddress::to_endpoint(address);
     if (is_allowed(peer.host) && !is_full()) {
@@ -174,7 +200,7 @@ class ServerPort final : public StreamPort {
   }
 
   std::shared_ptr<Listener> listener_;
-  bool can_accept_ = true;
+  Acceptor acceptor_{listener_->socket.get(), describe(context_.config)};
 };
 
 class ClientPort final : public StreamPort {
@@ -222,6 +248,7 @@ class ClientPort final : public StreamPort {
 void describe_stream(const Settings& settings, config::Port& port) {
   port.role = config::Port::Role::one_way;
   port.is_recorded = true;
+  port.stream_endpoint = settings.endpoint;
   port.target = to_setting(settings.endpoint);
   port.memory_as_live_output = Subscriber::memory;
   port.settings = settings;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "stages/base/huge_memory.hpp"
+#include "stages/ports/peer_watch.hpp"
 #include "stages/ports/port.hpp"
 #include "stages/ports/stream_peer.hpp"
 
@@ -13,10 +14,19 @@ class Subscriber final : public StreamPeer {
   static constexpr std::size_t most_unsent = std::size_t{4} << 20;
   static constexpr std::size_t memory = 2 * most_unsent;  // so that it seldom has to move them
 
-  // Sends the file header. Throws std::runtime_error.
-  Subscriber(Socket its_socket, std::string its_address);
+  // Arkime and Zeek's plug-in end the connection at a longer record.
+  static constexpr std::uint32_t snap_length = 65535;
 
-  [[nodiscard]] bool has_room_for(const Packet* packet) const;
+  // Sends the file header. Throws std::runtime_error.
+  Subscriber(Socket its_socket, std::string its_address, const SocketDiagnostics& diagnostics);
+
+  // These two are for the control thread. The first updates `is_stalled`, and hangs up on a host
+  // that has vanished. The second gives the bytes of records that the peer has still to read.
+  void check_progress(Time now);
+  [[nodiscard]] std::size_t kernel_bytes() const;
+
+  // `limit` is the most that may be unsent, up to `memory`.
+  [[nodiscard]] bool has_room_for(const Packet* packet, std::size_t limit) const;
   void add(Packet* packet);
   // A record counts as sent once the kernel has all of it.
   void write(Traffic& sent, Time now);
@@ -24,10 +34,8 @@ class Subscriber final : public StreamPeer {
   std::size_t abandon(Traffic& sent);
 
   [[nodiscard]] std::size_t unsent() const { return end_ - counted_; }
-  [[nodiscard]] bool is_blocked() const { return blocked_since_ != 0; }
-  [[nodiscard]] bool is_stalled(Time now) const {
-    return is_blocked() && now - blocked_since_ > second;
-  }
+  [[nodiscard]] bool is_blocked() const { return is_blocked_; }
+  [[nodiscard]] bool is_stalled() const { return is_stalled_.load(std::memory_order_relaxed); }
 
  private:
   bool write_up_to(std::size_t end, Traffic& sent);
@@ -35,7 +43,12 @@ class Subscriber final : public StreamPeer {
   ZeroedArray<std::uint8_t> bytes_{memory};
   std::size_t counted_ = 0, written_ = 0, end_ = 0;  // the first is at the start of a record
   std::size_t packets_ = 0;
-  Time blocked_since_ = 0, next_try_ = 0;
+  bool is_blocked_ = false;
+  Time next_try_ = 0;
+  std::size_t header_size_ = 0;
+  Counter total_written_;  // bytes, with the header
+  PeerWatch watch_;
+  std::atomic<bool> is_stalled_{false};
 };
 
 class StreamSink final : public Sink {
@@ -52,10 +65,12 @@ class StreamSink final : public Sink {
   Outcome send(Packets packets, std::uint64_t bytes) override;
   bool flush(bool last) override;
   void prepare(Wait& wait) override;
+  [[nodiscard]] OffloadSupport offload_support() const override;
 
  private:
   void follow_peers();
-  [[nodiscard]] bool can_take(const Packet* packet, Time now) const;
+  [[nodiscard]] std::size_t buffer_limit() const;
+  [[nodiscard]] bool can_take(const Packet* packet, std::size_t limit) const;
   void write(std::size_t least, Time now);
 
   PeerMailbox& mailbox_;

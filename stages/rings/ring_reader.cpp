@@ -18,7 +18,8 @@ std::size_t RingReader::take(Packets room, OffloadSupport support, Ledger& ledge
     ended_ = was_closed && taken.empty();
     const auto merged = [&](const Packet* packet) { return may_be_merged(packet, support); };
     if ((!offloads_ || !any_offload(taken)) &&
-        (files_ == 0 || support.mtu == max_frame_size || std::ranges::none_of(taken, merged)))
+        ((files_ == 0 && !support.resegments) || support.mtu == max_frame_size ||
+         std::ranges::none_of(taken, merged)))
       return taken.size();
     std::copy(taken.begin(), taken.end(), unfinished_.begin());
     backlog_ = Packets{unfinished_}.first(taken.size());
@@ -31,9 +32,9 @@ std::size_t RingReader::take(Packets room, OffloadSupport support, Ledger& ledge
     } else {
       packet = backlog_.front();
       backlog_ = backlog_.subspan(1);
-      if ((packet->ol_flags & has_offload) != 0 && !may_stay(packet, support)) {
+      if ((packet->ol_flags & has_offload) != 0 && !may_stay(packet, support))
         packet = start_finishing(packet, ledger);
-      } else if (may_be_merged(packet, support)) {
+      if (packet != nullptr && may_be_merged(packet, support)) {
         const MutableBytes frame = linearizer_.copy(packet);
         const bool tagged = wire::at<wire::Ethernet>(frame, 0).type == ethertype::vlan;
         segmenter_ = Segmenter::to_fit(
@@ -48,7 +49,8 @@ std::size_t RingReader::take(Packets room, OffloadSupport support, Ledger& ledge
 
 bool RingReader::may_be_merged(const Packet* packet, OffloadSupport support) const {
   return packet->pkt_len > support.mtu + ethernet_header_size &&
-         (files_ & config::port_bit(packet->port)) != 0 && (packet->ol_flags & is_truncated) == 0;
+         (support.resegments || (files_ & config::port_bit(packet->port)) != 0) &&
+         (packet->ol_flags & is_truncated) == 0;
 }
 
 bool RingReader::may_stay(Packet* packet, OffloadSupport support) {
@@ -107,7 +109,7 @@ Packet* RingReader::next_segment(Ledger& ledger) {
   Packet* const made = make_packet(super_frame_->pool, segment.headers, segment.payload);
   if (made != nullptr) {
     inherit(made, super_frame_);
-    made->ol_flags &= is_cooked | is_annotated;
+    made->ol_flags &= is_cooked | is_annotated | is_own_mirror;
   } else {
     ledger.count_lost(1, DropReason{"no_buffer"});
   }

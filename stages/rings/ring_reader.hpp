@@ -16,6 +16,7 @@ struct OffloadSupport {
   // Untunnelled TCP or UDP with a pending checksum, and TCP super-frames.
   bool plain = false;
   std::size_t mtu = max_frame_size;  // which the segments of a super-frame must fit
+  bool resegments = false;  // TCP that is too long for `mtu` is cut to fit, whatever its input
 };
 
 class RingReader {
@@ -30,6 +31,7 @@ class RingReader {
   // True once the ring is closed and everything in it has been taken.
   [[nodiscard]] bool ended() const { return ended_; }
   [[nodiscard]] bool has_backlog() const { return super_frame_ != nullptr || !backlog_.empty(); }
+  [[nodiscard]] std::uint64_t dequeued() const { return reader_.dequeued.get(); }
   // Drops what is here and in the ring.
   void abandon(Ledger& ledger, const DropSite& site = {});
 

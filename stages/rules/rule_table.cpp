@@ -129,6 +129,10 @@ RuleTable::RuleTable(const config::Config& config, ParseStages stages, SharedSta
       needs_finished_packets_ = needs_finished_packets_ || action->traits().needs_finished_packets;
     }
   }
+  own_mirrors_ = OwnMirrors::compile(config, state);
+  needs_flow_entropy_ = std::ranges::any_of(
+      config.ports, [](const config::Port& port) { return port.vxlan_target.has_value(); });
+  needs_whole_flows_ = needs_whole_flows_ || needs_flow_entropy_;
   Rule& none = rules_.emplace_back();
   none.shared_counters = std::make_shared<RuleCounters>(stages.count);
   none.counters = none.shared_counters->data();

@@ -10,6 +10,7 @@
 #include "stages/packet/balancer.hpp"
 #include "stages/pcap/filter.hpp"
 #include "stages/rules/matcher.hpp"
+#include "stages/rules/own_mirrors.hpp"
 #include "stages/rules/rule_index.hpp"
 
 namespace ringpipe {
@@ -81,6 +82,9 @@ class RuleTable {
   // Whether a fragment's fate can depend on its first fragment.
   [[nodiscard]] bool needs_whole_flows() const { return needs_whole_flows_; }
   [[nodiscard]] bool needs_finished_packets() const { return needs_finished_packets_; }
+  [[nodiscard]] bool needs_flow_entropy() const { return needs_flow_entropy_; }
+  // Null if no input can read any.
+  [[nodiscard]] const OwnMirrors* own_mirrors() const { return own_mirrors_.get(); }
 
  private:
   class Compiler;
@@ -105,6 +109,8 @@ class RuleTable {
   bool reads_payloads_ = false;
   bool needs_whole_flows_ = false;
   bool needs_finished_packets_ = false;
+  bool needs_flow_entropy_ = false;
+  std::unique_ptr<const OwnMirrors> own_mirrors_;
 };
 
 }  // namespace ringpipe

@@ -9,6 +9,7 @@ tests:
       - {series: 'ringpipe_ring_capacity{ring="spike"}', values: 1024+0x10}
       - {series: 'ringpipe_dropped_packets_total{reason="ring_full"}', values: 0+0x8 1 1}
       - {series: 'ringpipe_dropped_packets_total{reason="duplicate"}', values: 0+1000x10}
+      - {series: 'ringpipe_dropped_packets_total{reason="own_mirror"}', values: 0+1000x10}
       - {series: 'ringpipe_port_missed_packets_total{port="busy"}', values: 0+10x10}
       - {series: 'ringpipe_port_missed_packets_total{port="calm"}', values: 7+0x10}
       - {series: 'ringpipe_port_deaf{port="busy"}', values: 0+0x8 1 1}
@@ -26,6 +27,7 @@ tests:
       - {series: 'ringpipe_flow_records_total{instance="calm", result="written"}', values: 0+5x10}
       - {series: 'ringpipe_port_state{port="calm", state="link_down", cause="no carrier"}', values: 1+0x10}
       - {series: 'ringpipe_port_state{port="dead", state="probe_failed"}', values: 1+0x10}
+      - {series: 'ringpipe_port_state{port="hung", state="stalled"}', values: 1+0x10}
       - {series: 'ringpipe_port_state{port="last", state="probe_overruled"}', values: 1+0x10}
       - {series: 'ringpipe_port_state{port="resting", state="draining"}', values: 1+0x10}
     alert_rule_test:
@@ -41,6 +43,7 @@ tests:
           - {labels: '{alertname="RingpipeRingFilling", ring="full"}', value: 1}
           - {labels: '{alertname="RingpipeLosingPackets", reason="ring_full"}', value: 1}
           - {labels: '{alertname="RingpipeOutputFailing", port="dead"}', value: 1}
+          - {labels: '{alertname="RingpipeOutputFailing", port="hung"}', value: 1}
           - {labels: '{alertname="RingpipeEveryProbeFailing", port="last"}', value: 1}
           - {labels: '{alertname="RingpipeMissingPackets", port="busy"}', value: 1}
           - {labels: '{alertname="RingpipePortDeaf", port="busy"}', value: 1}

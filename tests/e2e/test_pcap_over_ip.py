@@ -1,5 +1,6 @@
 """`pcap_server` and `pcap_client`, in and out."""
 import gzip
+import os
 import pathlib
 import socket
 import struct
@@ -7,7 +8,8 @@ import subprocess
 
 import pytest
 
-from harness import free_port, ringpipe, tool, tshark, until, write_config
+from harness import faults, free_port, ringpipe, tool, tshark, until, write_config
+from network import offloaded
 from packets import frame, generated, numbered, pcap, pcapng, read, timed
 from sensors import Mirror, Sensor, local, state_becomes
 
@@ -170,3 +172,24 @@ def test_only_allowed_addresses_may_connect(daemon, namespace, listen):
 def test_a_socket_port_that_cannot_work_is_refused(port, rules, message):
     config = {"ports": {"in": {"generate": None}, "x": port}, "rules": rules}
     assert message in ringpipe("check", "-c", write_config(config), status=2).stderr
+
+
+def test_no_record_is_longer_than_arkime_and_zeek_take(daemon, namespace):
+    host, data = namespace(), os.urandom(65_495)
+    sliced = {"from": "mirror", "match": {"src_port": 2}, "apply": {"slice": 65540}, "forward": "out"}
+    config = serving(57012, {"interface": "lo"})
+    config["rules"] = [sliced, {"match": {"dst_port": 31000}, "forward": "out"}]
+    with host:
+        running, sensor = daemon(config), Sensor(57012)
+    state_becomes(running, "out", "up")
+    longest, datagram = frame(payload=data[:-2]), frame(sport=2, payload=data + bytes(12))
+    host.offloading_wire("lo").send(offloaded(frame(payload=data, tcp=True)))
+    host.wire("lo").send([frame(payload=data), longest, datagram])
+    until(lambda: running.port("out")["sent"] == 4)
+    assert running.stop()["dropped"]["too_big"] == 1
+    *segments, whole, truncated = packets = sensor.packets()
+    assert max(len(packet.data) for packet in packets) == struct.unpack_from("<I", sensor.data, 16)[0] == 65535
+    assert b"".join(packet.data[54:] for packet in segments) == data and whole.data == longest
+    assert truncated[1:] == (datagram[:65535], len(datagram))
+    OUT.write_bytes(pcap(segments))
+    assert faults(OUT) == set()

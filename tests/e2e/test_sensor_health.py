@@ -5,11 +5,12 @@ import re
 import socket
 import subprocess
 import threading
+import time
 
 import pytest
 
 from flows import Connection, records
-from harness import BINARY, explain, free_port, until
+from harness import BINARY, explain, free_port, job, until
 from packets import pcap, read, timed
 from sensors import Mirror, client_of, local, state_becomes
 
@@ -206,3 +207,54 @@ def test_a_tcp_probe_decides_at_once_at_the_start_and_then_needs_its_count(daemo
     seconds = running.status()["seconds"]
     until(lambda: running.status()["seconds"] > seconds + 0.3)
     assert running.port("a")["state"] == "up"
+
+
+def test_a_sensor_gets_no_flow_before_its_probe_has_passed(daemon):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        mirror, first = Mirror(), iter(range(0, 1000, 100))
+
+        def config(**paths):
+            ports = {"mirror": mirror.settings, "good": {"discard": True}}
+            for name, path in paths.items():
+                url = f"http://{local(silent.getsockname()[1])}/{path}"
+                ports[name] = {"discard": True, "probe": {"http": url, "timeout": "1h"} if path else {"unix": "ok"}}
+            return {"ports": ports, "rules": {"apply": "decap", "balance": ["good", *paths]}, "flows": None}
+
+        def shares(**paths):
+            running.configure(config(**paths))
+            running.command("reload")
+            before, start = {name: running.port(name)["sent"] for name in paths}, next(first)
+            mirror.send(running, [Connection(n).up() for n in range(start, start + 100)])
+            return [(running.port(name)["state"], running.port(name)["sent"] > before[name]) for name in paths]
+
+        with unix_listener("ok"):
+            running, pending = daemon(config(a="x")), ("probe_pending", False)
+            assert shares(a="x") == [pending]
+            assert shares(a=None, b="x") == [("up", True), pending]
+            assert shares(a="y", b="x") == [pending, pending]
+            assert running.port("a")["cause"].endswith("has not answered yet") and running.stop()["dropped"] == {}
+
+
+def test_a_pool_whose_probes_are_all_pending_loses_nothing(daemon):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        probe = {"http": f"http://{local(silent.getsockname()[1])}/", "timeout": "1h"}
+        ports = {"in": {"generate": {"count": 500}}} | {name: {"discard": True, "probe": probe} for name in "ab"}
+        summary = job({"ports": ports, "rules": {"balance": ["a", "b"]}, "rings": {"when_full": "wait"}})
+    assert summary["sent"] == 500 and all(summary["ports"][name]["sent"] > 100 for name in "ab")
+
+
+def test_a_healthy_pools_first_flows_wait_for_the_sensor_that_answers_last():
+    class SlowHealth(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            time.sleep(0.1)
+            self.send_response_only(200)
+            self.end_headers()
+
+    pathlib.Path("in.pcap").write_bytes(pcap(timed([Connection(n).up() for n in OLD])))
+    ports = {"in": {"read": "in.pcap"}, "a": {"discard": True}, "b": {"discard": True}}
+    config = {"ports": ports, "rules": {"balance": ["a", "b"]}}
+    expected = job(config)["ports"]["b"]["sent"]
+    with http.server.HTTPServer(("127.0.0.1", 0), SlowHealth) as server:
+        threading.Thread(target=server.handle_request, daemon=True).start()
+        ports["b"]["probe"] = {"http": f"http://{local(server.server_port)}/", "every": "1h"}
+        assert job(config)["ports"]["b"]["sent"] == expected > 0

@@ -6,9 +6,10 @@ import struct
 
 import pytest
 
-from harness import faults, free_port, ringpipe, tshark, until, write_config
-from packets import frame, read
+from harness import faults, free_port, job, ringpipe, tshark, until, write_config
+from packets import frame, pcap, read, timed
 from sensors import VXLAN, Mirror, local, state_becomes
+from wrappers import fragments
 
 OUT = pathlib.Path("out.pcap")
 GENEVE = struct.pack("!HHI", 0, 0x6558, 7 << 8)
@@ -115,3 +116,24 @@ def test_what_remote_sends_is_not_read_back_from_any(daemon, namespace):
     wire.send([frame()] * 5)
     until(lambda: len(wire.frames()) == 5)
     assert running.stop()["received"] == 5
+
+
+@pytest.mark.parametrize("address", ["127.0.0.1", "::1"])
+def test_remote_gives_each_flow_one_source_port_and_keeps_its_order(namespace, unprivileged, address):
+    flows = []
+    for n in range(1, 201):
+        first, last = fragments(frame(sport=n, payload=bytes([n]) * 300), 200, n)
+        flows.append([frame(sport=n), last, first, frame("10.0.0.2", "10.0.0.1", 31000, n)])
+    pathlib.Path("in.pcap").write_bytes(pcap(timed(sum(flows, []))))
+    ipv6 = ":" in address
+    with namespace(), socket.socket(socket.AF_INET6 if ipv6 else socket.AF_INET, socket.SOCK_DGRAM) as far:
+        far.setsockopt(socket.SOL_SOCKET, 33, 8 << 20)  # SO_RCVBUFFORCE
+        far.bind((address, 4789))
+        far.settimeout(30)
+        ports = {"in": {"read": "in.pcap"}, "far": {"remote": f"[{address}]:4789" if ipv6 else f"{address}:4789"}}
+        assert job({"ports": ports, "rules": {"forward": "far"}}, **unprivileged())["sent"] == 800
+        arrivals = {data[8:]: (at, source[1]) for at in range(800) for data, source in [far.recvfrom(2000)]}
+    for flow in flows:
+        places, source_ports = zip(*(arrivals[data] for data in flow))
+        assert list(places) == sorted(places) and len(set(source_ports)) == 1
+    assert len({port for _, port in arrivals.values()}) == 16
