@@ -28,6 +28,14 @@ struct Endpoint {
   bool operator==(const Endpoint&) const = default;
 };
 
+// Where a `remote` port or a `vxlan` action sends mirrored packets.
+struct VxlanTarget {
+  Endpoint endpoint;
+  std::uint32_t vni;
+
+  bool operator==(const VxlanTarget&) const = default;
+};
+
 // A check that an output's sensor is alive. Times are in nanoseconds.
 struct Probe {
   enum class Kind { tcp, http, unix_socket };
@@ -55,12 +63,15 @@ struct Port {
   std::string canonical{};
   std::any settings{};
   std::optional<Probe> probe{};
+  std::optional<VxlanTarget> vxlan_target{};
+  std::optional<Endpoint> stream_endpoint{};  // the listening end of its PCAP-over-IP connections
 
   Role role = Role::device;
   bool is_file = false;
   bool is_recorded = false;  // its packets come from a capture, with the times that they had there
   std::uint16_t tunnel_port = 0;  // the UDP port at which it receives a tunnel
   bool is_cooked = false;         // its packets are known to have Linux cooked headers for filters
+  bool reads_outgoing = false;    // it reads what this host sends, too
   bool removes_rotated_files = false;
   bool has_arrival_times = false;  // its packets are stamped as they come, not when they are read
   unsigned queues = 1;             // receive queues
@@ -236,6 +247,7 @@ struct Config {
   std::optional<WhenFull> when_full{};
   std::optional<Endpoint> listen{};
   std::string control_socket{};
+  std::optional<std::uint32_t> control_group{};  // the id of the group that may use that socket
   std::vector<std::string> eal{};
 
   std::vector<std::string> list_files{};  // the lists of addresses and names that were read
