@@ -6,17 +6,14 @@ import subprocess
 
 import pytest
 
+import suricata
+from debian_archive import CACHE, debian_mirror
 from harness import ROOT, tool
 
-CACHE = ROOT / "build-system"
 
-
-def debian_mirror():
-    """The one that this machine uses."""
-    sites = subprocess.check_output(
-        ["apt-get", "indextargets", "--format", "$(REPO_URI)", "Codename: bookworm", "Origin: Debian"], text=True
-    )
-    return re.search(r"\S+", sites)[0]
+@pytest.fixture(scope="session")
+def suricata_on_path():
+    suricata.put_on_path()
 
 
 @pytest.fixture(scope="session")
