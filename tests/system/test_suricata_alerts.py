@@ -118,3 +118,29 @@ def test_cut_flows_close_and_raise_no_stream_or_decoder_alert(change, checksums,
 def test_flows_that_are_cut_without_closing_stay_open_and_raise_false_alerts(event_rules):
     gained, _, left_open = effects_of_cutting(with_cutoff({"bytes": "1KB", "then": "drop"}), event_rules, "none")
     assert gained and left_open
+
+
+@needs_traffic
+@pytest.mark.parametrize("change", [{}, {"bytes": "1KB"}], ids=["as printed", "1KB"])
+def test_what_suricata_can_read_of_encrypted_flows_still_raises_its_alerts(change):
+    """Few of the public tests have an encrypted flow that is long enough to be cut."""
+    searches = [
+        ("tls", 'tls.sni; content:".";'),
+        ("tls", 'tls.cert_subject; content:"=";'),
+        ("quic", 'quic.sni; content:".";'),
+        ("ssh", 'ssh.software; content:"SSH";'),
+        ("http", 'http.uri; content:"/";'),
+    ]
+    rules = pathlib.Path("readable.rules")
+    rules.write_text(
+        "".join(
+            f'alert {protocol} any any -> any any (msg:"{search.split(";")[0]}"; {search} sid:{number};)\n'
+            for number, (protocol, search) in enumerate(searches, 1)
+        )
+    )
+    fired = set()
+    for capture in ORDINARY_CAPTURES:
+        direct = distinct_alerts(events_of(capture, CONFIG, rules))
+        assert alerts_of_all(behind(with_cutoff(change), capture, rules)) == direct, capture.name
+        fired |= {alert.signature_id for alert in direct}
+    assert len(fired) == len(searches)
