@@ -7,7 +7,7 @@ set -euo pipefail
 root=$(cd "$(dirname "$0")/../.." && pwd)
 
 if [[ ${1:-} == suricata ]]; then
-  "$root/deploy/packages.sh" build drivers test bench
+  "$root/deploy/packages.sh" build drivers test
   [[ -n ${RINGPIPE:-} ]] || "$root/deploy/build.sh" build ringpipe
   exec /usr/bin/python3 "$root/tests/bench/suricata_report.py" "${@:2}"
 fi

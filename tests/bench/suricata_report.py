@@ -54,22 +54,28 @@ def write_rules(name):
     pathlib.Path(name).write_text("\n".join(rules) + "\n")
 
 
+def seconds_at_exit(process):
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    assert process.returncode == 0
+    return usage.ru_utime + usage.ru_stime
+
+
 def cpu_seconds(packets_by_capture):
     """User and system time of a Suricata on each capture. They share one CPU at once, so noise hits all alike."""
     with tempfile.TemporaryDirectory(dir=".") as folder, Processes() as processes:
         logs = [tempfile.mkdtemp(dir=folder) for _ in packets_by_capture]
         for capture, log in zip(packets_by_capture, logs):
-            timing = "taskset", "-c", CPU, "/usr/bin/time", "-f", "%U %S", "-o", f"{log}/time"
             # Captures from hosts have checksums that were left to the NIC.
             command = *suricata.reading(capture, suricata.DEBIAN_CONFIG, "bench.rules", log), "-k", "none"
-            processes.start(*timing, *command, stdout=subprocess.DEVNULL)
-        assert not any([process.wait() for process in processes.started])
+            processes.start("taskset", "-c", CPU, *command, stdout=subprocess.DEVNULL)
+        seconds = list(map(seconds_at_exit, processes.started))
         for packets, log in zip(packets_by_capture.values(), logs):
             stats = suricata.events_in(log)[-1]["stats"]
             (engine,) = stats["detect"]["engines"]
             assert stats["decoder"]["pkts"] == packets
             assert engine["rules_loaded"] > GENERATED_RULES and not engine["rules_failed"]
-        return [sum(map(float, pathlib.Path(log, "time").read_text().split())) for log in logs]
+        return seconds
 
 
 def broker(actions, output):
@@ -99,7 +105,7 @@ def measure(captures, clones, runs):
             name,
             f"{saved(output['sent_bytes'], link['received_bytes']):.1f}",
             f"{saved(output['sent'], link['received']):.1f}",
-            spread([round(sample, 1) for sample in samples]),
+            spread([round(10 * sample) / 10 for sample in samples]),
         ]
         for name, output, samples in zip(ACTIONS, outputs, savings)
     ]

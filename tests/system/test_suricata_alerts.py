@@ -18,6 +18,11 @@ CONFIG, INDEX = ALERTS / "suricata.yaml", ALERTS / "INDEX.tsv"
 PUBLIC_TESTS = list(csv.DictReader(INDEX.read_text().splitlines(), delimiter="\t")) if INDEX.exists() else []
 ORDINARY_CAPTURES = sorted(TRAFFIC.glob("*.pcap*"))
 TCP = 6
+SETTINGS = {
+    "checksums ignored": ("-k", "none"),
+    "checksums validated": ("-k", "all", "--set", "stream.checksum-validation=true"),
+    "midstream": ("-k", "none", "--set", "stream.midstream=true"),
+}
 
 pytestmark = [
     pytest.mark.skipif(not PUBLIC_TESTS, reason=f"no tests of Suricata's in {ALERTS}; set RINGPIPE_CAPTURES"),
@@ -86,14 +91,13 @@ def read_directly(capture, *options):
     return events_of(capture, CONFIG, *options)
 
 
-def effects_of_cutting(rule, event_rules, checksums):
+def effects_of_cutting(rule, *options):
     """Over the ordinary captures: the alerts gained, the TCP flows cut, and those of them that stay open."""
-    options = event_rules, "-k", checksums, "--set", f"stream.checksum-validation={checksums == 'all'}"
     gained, cut, left_open = [], [], []
     for capture in ORDINARY_CAPTURES:
         direct, sensors = read_directly(capture, *options), behind(rule, capture, *options)
         gained += [(capture.name, alert) for alert in alerts_of_all(sensors) - distinct_alerts(direct)]
-        # Suricata keeps no state that a reset could close for a connection whose handshake it has not accepted.
+        # Without midstream, a connection whose handshake is not in the capture has no state for a reset to close.
         followed = {flow["community_id"] for flow in flows_in(direct) if flow["flow"]["state"] != "new"}
         seen = [flow for events in sensors for flow in flows_in(events)]
         for record in records():
@@ -106,17 +110,17 @@ def effects_of_cutting(rule, event_rules, checksums):
 
 
 @needs_traffic
-@pytest.mark.parametrize("checksums", ["none", "all"], ids=["checksums ignored", "checksums validated"])
+@pytest.mark.parametrize("settings", SETTINGS.values(), ids=SETTINGS)
 @pytest.mark.parametrize("change", [{}, {"bytes": "1KB"}], ids=["as printed", "1KB"])
-def test_cut_flows_close_and_raise_no_stream_or_decoder_alert(change, checksums, event_rules):
-    gained, cut, left_open = effects_of_cutting(with_cutoff(change), event_rules, checksums)
+def test_cut_flows_close_and_raise_no_stream_or_decoder_alert(change, settings, event_rules):
+    gained, cut, left_open = effects_of_cutting(with_cutoff(change), event_rules, *settings)
     assert cut
     assert not gained and not left_open, "\n".join(map(str, [f"of {len(cut)} cut flows:", *gained, *left_open]))
 
 
 @needs_traffic
 def test_flows_that_are_cut_without_closing_stay_open_and_raise_false_alerts(event_rules):
-    gained, _, left_open = effects_of_cutting(with_cutoff({"bytes": "1KB", "then": "drop"}), event_rules, "none")
+    gained, _, left_open = effects_of_cutting(with_cutoff({"bytes": "1KB", "then": "drop"}), event_rules)
     assert gained and left_open
 
 
