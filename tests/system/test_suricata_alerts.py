@@ -44,7 +44,7 @@ def alerts_of_all(sensors):
     return set().union(*map(distinct_alerts, sensors))
 
 
-@pytest.mark.parametrize("case", PUBLIC_TESTS, ids=lambda case: case["folder"])
+@pytest.mark.parametrize("case", PUBLIC_TESTS, ids=[case["folder"] for case in PUBLIC_TESTS])
 def test_every_alert_of_a_public_test_is_raised_and_none_is_gained(case):
     (capture,), (rules,) = ((ALERTS / case["folder"]).glob(pattern) for pattern in ("*.pcap*", "*.rules"))
     options = rules, *case["arguments"].split()
