@@ -11,8 +11,8 @@ const Headers& PacketEditor::parse_again(ActionPacket& item) {
 
 void PacketEditor::replace(ActionPacket& item, DropReason reason, Packets made) {
   for (Packet* const packet : made) {
-    stamp(packet, item.packet->port, time_of(item.packet));
-    packet->ol_flags |= is_invented;
+    inherit(packet, item.packet);
+    packet->ol_flags = (packet->ol_flags & is_own_mirror) | is_invented;
     inventions.push_back({packet, item});
   }
   ledger_.count_copies(made.size());

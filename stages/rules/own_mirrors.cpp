@@ -13,12 +13,6 @@ config::PortSet ports_where(const config::Config& config, Test test) {
   return ports;
 }
 
-config::PortSet outputs_of(const config::Rule& rule) {
-  config::PortSet outputs = rule.balance ? rule.balance->ports() : 0;
-  for (const config::PortId port : rule.forward) outputs |= config::port_bit(port);
-  return outputs;
-}
-
 std::vector<config::VxlanTarget> targets_of_actions(const config::Rule& rule) {
   std::vector<config::VxlanTarget> targets;
   for (const config::Action& action : rule.actions) {
@@ -111,7 +105,7 @@ OwnMirrors::OwnMirrors(const config::Config& config, SharedState& state)
   Matcher::SetCache sets;
   for (const config::Rule& rule : config.rules) {
     const config::PortSet from = wires & (rule.from != 0 ? rule.from : wires);
-    const config::PortSet outputs = outputs_of(rule);
+    const config::PortSet outputs = rule.outputs();
     const std::vector<config::VxlanTarget> targets = targets_of_actions(rule);
     std::ranges::for_each(targets, add_target);
     const bool sends_to_pool = !targets.empty() || (outputs & remotes) != 0;

@@ -7,8 +7,8 @@ import pytest
 
 from harness import ROOT
 
-# The first do not run ringpipe. The others bound its memory, to which a sanitizer adds its own.
-LEFT_OUT = "lfq_package or expands_without_end or prints_the_memory"
+# These bound ringpipe's memory, to which a sanitizer adds its own.
+LEFT_OUT = "expands_without_end or prints_the_memory"
 
 
 @pytest.mark.parametrize("sanitizers", ["address,undefined", "thread"])

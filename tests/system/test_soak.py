@@ -139,7 +139,9 @@ def test_after_a_long_run_the_books_balance_and_memory_is_flat(namespace, daemon
     )
     assert summary["reloads"] == {"success": len(resident), "failure": 0} and "no_buffer" not in summary["dropped"]
     assert all(summary["ports"][name]["received"] + summary["ports"][name]["sent"] > 1000 for name in config["ports"])
-    assert states == {"up", "draining", "link_down", "probe_failed"} and summary["sent_to_removed_ports"] > 1000
+    # A probe that a reload has just added is seen pending only if the look falls before its answer.
+    assert states - {"probe_pending"} == {"up", "draining", "link_down", "probe_failed"}
+    assert summary["sent_to_removed_ports"] > 1000
     assert max(descriptors[-20:]) <= max(descriptors[:20]) + 4
     # The write port may yet touch the last of its 16 MiB of chunks; a leak would keep on.
     assert quarters[3] - quarters[1] < 8
