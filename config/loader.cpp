@@ -39,7 +39,7 @@ void read_port(const Value& map, const Vocabulary& vocabulary, Port& port) {
   const Field probe{"probe", [&](const Value& value) { port.probe = read_probe(value); }};
   chosen->read(map.with_field(probe), port);
   port.is_read = port.role == Port::Role::source;
-  port.canonical = map.canonical(probe.key);
+  port.canonical = map.canonical({probe.key, chosen->reloadable_key});
 }
 
 // Once the rules have said which ports are read.

@@ -15,6 +15,7 @@ struct Vocabulary {
   struct PortKind {
     std::string_view key;
     void (*read)(const Value& map, Port& port);
+    std::string_view reloadable_key{};  // which an open port can change
   };
   struct ActionKind {
     std::string_view key;

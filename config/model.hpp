@@ -68,7 +68,6 @@ struct Port {
 
   Role role = Role::device;
   bool is_file = false;
-  bool is_recorded = false;  // its packets come from a capture, with the times that they had there
   std::uint16_t tunnel_port = 0;  // the UDP port at which it receives a tunnel
   bool is_cooked = false;         // its packets are known to have Linux cooked headers for filters
   bool reads_outgoing = false;    // it reads what this host sends, too
@@ -79,8 +78,8 @@ struct Port {
   std::size_t buffers = 0;         // that the device itself may hold
   bool needs_dma = false;          // or another process maps the buffers: they need huge pages
   std::vector<std::string> eal_arguments{};
-  std::size_t memory_as_input = 0;  // bytes, the kernel's included
-  std::size_t memory_as_live_output = 0;
+  std::size_t memory_as_input = 0;      // bytes, the kernel's included
+  std::size_t memory_as_live_port = 0;  // what an output or a file takes, unless it is a file job's
 
   bool is_read = false;
   // A port that a reload has removed keeps its id for a while, since flows' records still name it.
@@ -162,6 +161,11 @@ struct Balance {
 
 struct Rule {
   std::string name{};
+  // The key of its counters, budgets and duplicates, which a reload hands on to its successor.
+  std::string identity{};
+  // For a rule without a name, by which a reload finds that successor: all of its text, and the
+  // part that says which packets it takes.
+  std::string canonical{}, selector{};
   Place place{};
   PortSet from = 0;  // none: every port that is read
   Match match{};

@@ -32,6 +32,11 @@ class RuleReader {
     const std::string where = "rule " + quote(rule.name);
     const bool keys_known = map.fields(where, fields_of(rule, where));
 
+    rule.identity = (map.has("name") ? "named " : "unnamed ") + rule.name;
+    if (keys_known && !map.has("name")) {
+      rule.canonical = map.canonical();
+      rule.selector = map.canonical({"apply", "forward", "balance", "drop"});
+    }
     if (const auto first = lines_.emplace(rule.name, rule.place.line); !first.second) {
       map.fail(fmt::format("{} is also the name of the rule on line {}", quote(rule.name),
                            first.first->second));

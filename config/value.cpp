@@ -140,7 +140,7 @@ std::size_t Value::choice(const std::vector<std::string_view>& words) const {
   fail(fmt::format("unknown value {} for {}{}", quote(word), quote(key_), suggestion(word, words)));
 }
 
-std::string Value::canonical(std::string_view except_key) const {
+std::string Value::canonical(std::initializer_list<std::string_view> except_keys) const {
   if (node_.kind == Node::Kind::scalar) {
     const std::optional<std::uint64_t> number = parse_integer(text());
     return number ? std::to_string(*number) : fmt::format("{}'{}", text().size(), text());
@@ -148,7 +148,7 @@ std::string Value::canonical(std::string_view except_key) const {
   std::vector<std::string> parts;
   for (const Tree& item : node_.items) parts.push_back(Value{*item, document_, key_}.canonical());
   for (const Node::Entry& entry : node_.entries) {
-    if (!except_key.empty() && entry.key->text == except_key) continue;
+    if (std::ranges::count(except_keys, entry.key->text) != 0) continue;
     parts.push_back(entry.key->text + ":" + Value{*entry.value, document_, key_}.canonical());
   }
   if (is_map()) std::sort(parts.begin(), parts.end());

@@ -63,7 +63,8 @@ class Value {
   // The index of the word, in any case.
   [[nodiscard]] std::size_t choice(const std::vector<std::string_view>& words) const;
   // Equal for values that mean the same, so that a reload can tell what has changed.
-  [[nodiscard]] std::string canonical(std::string_view except_key = {}) const;
+  [[nodiscard]] std::string canonical(
+      std::initializer_list<std::string_view> except_keys = {}) const;
 
   // A list, or one item written bare. An empty list is a fault.
   void each(const ValueReader& read) const;

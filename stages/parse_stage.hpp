@@ -3,10 +3,8 @@
 
 #include <memory>
 
-#include "stages/packet/fragment_table.hpp"
-#include "stages/packet/reassembler.hpp"
 #include "stages/packet/survey.hpp"
-#include "stages/rings/ring_merger.hpp"
+#include "stages/rings/intake.hpp"
 #include "stages/rings/stage.hpp"
 #include "stages/rules/router.hpp"
 
@@ -16,67 +14,71 @@ class ParseStage final : public Stage {
  public:
   struct Setting {      // NOLINT(*-member-init): its reference makes it need an initialiser
     std::size_t index;  // among the parse stages
-    bool live;          // packet times are arrival times
-    bool offloads;      // an input may deliver GSO super-frames or pending checksums
-    bool holds_fragments;
-    bool fed_by_other_lcores;
+    Intake::Setting intake;
     const OutputStates& output_states;
-    bool reassembles = false;
+    bool may_hold_fragments = true;
+    bool sheds = false;
     bool shares_lcore_with_tx = false;
-    config::PortSet merged_ports = 0;
-    config::Separation separate{};
+  };
+
+  struct Input {
+    PacketRing* ring = nullptr;
+    PacketRing::Reader* reader = nullptr;
+    bool is_parsed = false;  // an RX stage has steered its packets, which carry their headers
+    bool is_from_other_lcores = false;
+  };
+
+  // All that a start or a reload changes, built whole by the control thread, which owns the rings,
+  // writers and flow table. Applying it allocates nothing, and leaves here what is to be freed.
+  struct Change {
+    explicit Change(std::shared_ptr<const RuleTable> table)
+        : rules(std::move(table)), room(*rules) {}
+
+    std::shared_ptr<const RuleTable> rules;
+    Router::Room room;
+    config::PortSet removed_outputs = 0;
+    std::vector<std::pair<config::PortId, RingWriter*>> added_outputs;
+    std::optional<Input> input;  // only while the stage is empty
+    FlowTable* flows = nullptr;  // if it has had none
   };
 
   ParseStage(CapturePoints& captures, const Setting& setting);
 
-  void add_input(PacketRing& ring, Horizon* horizon = nullptr);
-  void track_flows(FlowTable::Setting setting);
-
-  // A writer that is added needs `swap_rules` before the next burst.
+  // Takes effect from the next burst.
+  void apply(Change& change);
+  // While paused, fragments do not wait.
+  void pause(bool is_paused) { is_paused_ = is_paused; }
+  [[nodiscard]] bool is_empty() const { return input_.ring->is_empty() && intake_.is_empty(); }
+  // It finishes once its ring is closed and empty.
+  void drain() { is_draining_ = true; }
   Outputs& outputs() { return router_.outputs; }
-  // Takes effect from the next burst. Returns the table that it replaces.
-  std::shared_ptr<const RuleTable> swap_rules(std::shared_ptr<const RuleTable> rules);
 
   std::size_t poll() override;
   void prepare(Wait& wait) override;
   void abandon() override;
 
   [[nodiscard]] bool has_backlog() const {
-    return (input_.has_backlog() || (reassembler_ && reassembler_->has_output())) &&
-           !router_.outputs.blocked();
+    return (intake_.has_backlog() || input_.ring->holds_chains()) && !router_.outputs.blocked();
   }
   // Null unless it tracks them.
-  [[nodiscard]] FlowTable* flows() const { return flows_.get(); }
+  [[nodiscard]] FlowTable* flows() const { return flows_; }
   [[nodiscard]] const Survey& survey() const { return survey_; }
-  // Null unless it reassembles.
-  [[nodiscard]] const Reassembler* reassembler() const { return reassembler_.get(); }
-  [[nodiscard]] std::uint64_t parsed(std::size_t content) const { return parsed_[content].get(); }
+  [[nodiscard]] const Intake& intake() const { return intake_; }
 
  private:
-  struct Found {
-    bool fragments;
-    bool chains;
-  };
-
   std::size_t route_burst();
+  std::size_t read_input(Packets room);
   void finish();
-  std::size_t take_reassembled(Packets room, OffloadSupport support);
-  Found parse_headers();
-  [[nodiscard]] bool holds_fragments() const;
 
-  RingMerger input_;
   Setting setting_;
-  std::size_t burst_limit_ = burst_size;
-  bool closed_ = false;
-  std::unique_ptr<FlowTable> flows_;
+  Input input_;
+  bool has_input_ended_ = false;
+  bool is_paused_ = false, is_draining_ = false, is_closed_ = false;
+  FlowTable* flows_ = nullptr;
   std::shared_ptr<const RuleTable> rules_;
   Router router_;
-  std::unique_ptr<Reassembler> reassembler_;
-  FragmentTable fragments_;
+  Intake intake_;
   Survey survey_;
-  InputPause pause_;
-  Linearizer linearizer_;
-  std::array<Counter, content_names.size()> parsed_;
   Burst burst_;
 };
 

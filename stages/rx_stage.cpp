@@ -11,113 +11,139 @@ constexpr unsigned bursts_per_latency_sample = 16;
 
 }  // namespace
 
-RxStage::RxStage(CapturePoints& captures, std::size_t ring_size)
+RxStage::Wiring::Wiring(const std::vector<Source*>& in_order, const std::vector<Source*>& others,
+                        std::vector<RingWriter> its_writers, bool steers_by_addresses)
+    : sources(in_order), writers(std::move(its_writers)), by_addresses(steers_by_addresses) {
+  std::vector<Source*> files;
+  for (Source* const source : others) {
+    sources.push_back(source);
+    (source->is_plain_file() ? files : turns).push_back(source);
+  }
+  const auto add_as_one = [this](const std::vector<Source*>& group, bool by_clock) {
+    if (group.size() == 1) turns.push_back(group.front());
+    if (group.size() > 1)
+      turns.push_back(mergers.emplace_back(std::make_unique<ArrivalMerger>(group, by_clock)).get());
+  };
+  add_as_one(in_order, true);
+  add_as_one(files, false);
+}
+
+RxStage::RxStage(CapturePoints& captures, std::size_t ring_size,
+                 std::optional<Intake::Setting> steering)
     : Stage(captures),
       captures_(captures),
-      burst_(std::clamp(ring_size, least_burst, burst_size)) {}
-
-void RxStage::add_source(std::unique_ptr<Source> source) {
-  for (const auto& earlier : sources_) {
-    if (earlier->absorb(*source)) return;
-  }
-  sources_.push_back(std::move(source));
+      burst_limit_(std::clamp(ring_size, least_burst, burst_size)) {
+  if (!steering) return;
+  steering->burst = burst_limit_;
+  intake_ = std::make_unique<Intake>(*steering);
+  burst_ = std::make_unique<Burst>();
 }
 
-void RxStage::add_merged_sources(std::vector<std::unique_ptr<Source>> sources, Horizon* horizon) {
-  if (sources.empty()) return;
-  if (sources.size() == 1 && horizon == nullptr) return add_source(std::move(sources.front()));
-  auto merger = std::make_unique<ArrivalMerger>();
-  for (std::unique_ptr<Source>& source : sources) merger->add(std::move(source));
-  merger_ = merger.get();
-  horizon_ = horizon;
-  sources_.push_back(std::move(merger));
-}
-
-void RxStage::set_writers(std::vector<RingWriter> writers, bool live, config::Separation separate) {
-  writers_ = std::move(writers);
-  if (writers_.size() > 1) spreader_ = std::make_unique<Spreader>(writers_, live, separate);
+void RxStage::rewire(Wiring& wiring) {
+  std::swap(wiring_, wiring);
+  turn_ = 0;
 }
 
 std::size_t RxStage::poll() {
   if (finished_) return 0;
-  if (horizon_ != nullptr && horizon_->is_wanted()) merger_->look_closely();
-  std::size_t moved = blocked_ ? flush() : 0;
-  // One burst a poll, so that the stages behind keep up however many sources there are.
-  bool live = false;
-  for (std::size_t asked = 0; asked < sources_.size() && moved == 0 && !blocked_; ++asked) {
-    Source& source = *sources_[turn_];
-    if (++turn_ == sources_.size()) turn_ = 0;
-    if (source.ended()) continue;
-    live = true;
-    moved = receive(source);
-  }
-  if (moved == 0 && !blocked_ && spreader_ && spreader_->is_waiting()) {
-    spreader_->release(!live);
-    moved = flush();
-  }
-  if (horizon_ != nullptr) advance_horizon();
-  if (!live && !blocked_ && moved == 0) {
-    for (RingWriter& writer : writers_) writer.close();
+  if (is_blocked_) return flush();
+  const std::size_t moved = wiring_.writers.size() > 1 ? steer() : pass_on();
+  if (moved == 0 && is_draining_ && is_empty() && !has_live_source()) {
+    for (RingWriter& writer : wiring_.writers) writer.close();
     finished_ = true;
   }
   return moved;
 }
 
-std::size_t RxStage::receive(Source& source) {
-  std::array<Packet*, burst_size> room;  // NOLINT(*-member-init): filled before it is read
-  const Packets packets = Packets{room}.first(source.receive(Packets{room}.first(burst_), ledger_));
-  if (packets.empty()) return 0;
-  if (bursts_++ % bursts_per_latency_sample == 0) {
-    packets.front()->ol_flags |= is_timed;
-    meta(packets.front()).received_at = rte_rdtsc();
+// One burst a poll, so that the stages behind keep up however many sources there are.
+inline std::size_t RxStage::receive(Packets room) {
+  const std::vector<Source*>& turns = wiring_.turns;
+  std::size_t count = 0;
+  for (std::size_t asked = 0; asked < turns.size() && count == 0 && !is_paused_; ++asked) {
+    Source& source = *turns[turn_];
+    if (++turn_ == turns.size()) turn_ = 0;
+    // A reload may have taken the source out of a merge, which had read ahead.
+    while (!source.staged.empty() && count < room.size()) room[count++] = source.staged.pop();
+    may_have_chained_ = count != 0;
+    if (count != 0 || source.ended()) continue;
+    count = source.receive(room, ledger_);
+    may_have_chained_ = source.may_have_chained();
   }
-  captures_.received(packets);
-  if (!spreader_) writers_.front().add(packets);
-  const bool has_older_packets = spreader_ && spreader_->spread(packets);
-  flush(source.may_have_chained() || has_older_packets);
-  return packets.size();
+  if (count == 0) return 0;
+  if (bursts_++ % bursts_per_latency_sample == 0) {
+    room.front()->ol_flags |= is_timed;
+    meta(room.front()).received_at = rte_rdtsc();
+  }
+  captures_.received(room.first(count));
+  return count;
 }
 
-void RxStage::advance_horizon() {
-  Time time = merger_->horizon();
-  for (const RingWriter& writer : writers_) time = std::min(time, writer.oldest());
-  horizon_->advance(time);
+std::size_t RxStage::pass_on() {
+  std::array<Packet*, burst_size> room;  // NOLINT(*-member-init): filled before it is read
+  const std::size_t count = receive(Packets{room}.first(burst_limit_));
+  if (count == 0) return 0;
+  wiring_.writers.front().add(Packets{room}.first(count));
+  flush(may_have_chained_);
+  return count;
+}
+
+// `dispatch: hash`: gives each conversation to one parse stage, whatever its tags, tunnel or
+// fragments. Plain offloads are left to that stage, which knows whether its rules need them
+// finished.
+std::size_t RxStage::steer() {
+  Burst& burst = *burst_;
+  std::size_t moved = intake_->take(burst, {.holds_fragments = true}, ledger_,
+                                    [this](Packets room) { return receive(room); });
+  if (moved == 0 && intake_->holds_fragments())
+    moved = intake_->release(burst, is_paused_ || !has_live_source());
+  for (std::size_t i = 0; i < burst.size; ++i) {
+    const Headers& headers = burst.headers[i];
+    copy_headers(headers, carried_headers(burst.packets[i]));
+    // Rotated, or each parse stage would see only a band of what `balance` hashes.
+    const std::uint64_t hash =
+        std::rotl(hash_conversation(headers.conversation(), wiring_.by_addresses), 32);
+    wiring_.writers[scale_hash(hash, wiring_.writers.size())].add(burst.packets[i]);
+  }
+  if (burst.size != 0) flush(intake_->may_have_chained());
+  return moved;
 }
 
 std::size_t RxStage::flush(bool may_chain) {
   std::size_t moved = 0;
-  blocked_ = false;
-  for (RingWriter& writer : writers_) {
+  is_blocked_ = false;
+  for (RingWriter& writer : wiring_.writers) {
     if (!writer.empty()) moved += writer.flush(ledger_, may_chain);
-    blocked_ = blocked_ || !writer.empty();
+    is_blocked_ = is_blocked_ || !writer.empty();
   }
   return moved;
 }
 
 void RxStage::prepare(Wait& wait) {
-  if (blocked_) wait.polls = true;
-  if (blocked_ || finished_) return;
-  if (horizon_ != nullptr && horizon_->is_wanted()) wait.polls = true;
-  if (spreader_ && spreader_->is_waiting()) wait.at_most(10 * millisecond);
-  for (const auto& source : sources_) {
+  if (is_blocked_) wait.polls = true;
+  if (is_blocked_ || finished_) return;
+  if (intake_ && intake_->holds_fragments()) wait.at_most(10 * millisecond);
+  for (Source* const source : wiring_.turns) {
     if (!source->ended()) source->prepare(wait);
   }
 }
 
 void RxStage::drain() {
-  for (const auto& source : sources_) source->drain();
+  if (std::exchange(is_draining_, true)) return;
+  for (Source* const source : wiring_.sources) source->drain();
+}
+
+bool RxStage::has_live_source() const {
+  return !std::ranges::all_of(wiring_.sources, &Source::is_exhausted);
 }
 
 bool RxStage::is_coalescing() const {
-  return std::ranges::any_of(sources_, [](const auto& source) { return source->is_coalescing(); });
+  return std::ranges::any_of(wiring_.turns, &Source::is_coalescing);
 }
 
 void RxStage::abandon() {
-  for (const auto& source : sources_) source->abandon(ledger_);
-  for (RingWriter& writer : writers_) writer.abandon(ledger_);
-  if (!spreader_) return;
-  spreader_->release(true);
-  for (RingWriter& writer : writers_) writer.abandon(ledger_);
+  for (Source* const source : wiring_.sources) retire(*source);
+  for (RingWriter& writer : wiring_.writers) writer.abandon(ledger_);
+  if (intake_) intake_->abandon(*burst_, ledger_);
 }
 
 }  // namespace ringpipe

@@ -2,44 +2,64 @@
 #pragma once
 
 #include "stages/ports/arrival_merger.hpp"
-#include "stages/rings/horizon.hpp"
-#include "stages/rings/spreader.hpp"
+#include "stages/rings/intake.hpp"
+#include "stages/rings/ring_writer.hpp"
 #include "stages/rings/stage.hpp"
 
 namespace ringpipe {
 
 class RxStage final : public Stage {
  public:
-  RxStage(CapturePoints& captures, std::size_t ring_size);
+  // What the stage reads and where that goes. The control thread builds it, and owns the sources.
+  struct Wiring {
+    // `in_order` are read as one, in the order in which their packets arrived.
+    Wiring(const std::vector<Source*>& in_order, const std::vector<Source*>& others,
+           std::vector<RingWriter> its_writers, bool steers_by_addresses);
+    Wiring() = default;
 
-  void add_source(std::unique_ptr<Source> source);
-  // Sources that are read in their packets' order. `horizon` is null unless another stage's are
-  // too.
-  void add_merged_sources(std::vector<std::unique_ptr<Source>> sources, Horizon* horizon);
-  void set_writers(std::vector<RingWriter> writers, bool live, config::Separation separate);
+    std::vector<Source*> sources;
+    std::vector<std::unique_ptr<ArrivalMerger>> mergers;
+    std::vector<Source*> turns;       // the mergers, and the sources that are in none
+    std::vector<RingWriter> writers;  // if there are several, the stage steers among them
+    bool by_addresses = false;
+  };
+
+  // `steering` is needed if the stage may ever have several writers.
+  RxStage(CapturePoints& captures, std::size_t ring_size, std::optional<Intake::Setting> steering);
+
+  // While paused it takes no packet, and passes on all that it holds.
+  void pause(bool is_paused) { is_paused_ = is_paused; }
+  [[nodiscard]] bool is_empty() const { return !is_blocked_ && (!intake_ || intake_->is_empty()); }
+  // While it is empty. Exchanges its wiring for this one.
+  void rewire(Wiring& wiring);
+  // Drops what has been read ahead from a source that no stage reads any longer.
+  void retire(Source& source) { source.staged.abandon(ledger_); }
 
   std::size_t poll() override;
   void prepare(Wait& wait) override;
   void abandon() override;
-  // Takes nothing that arrives from now on.
+  // Takes nothing that arrives from now on, and finishes once it has passed on the rest.
   void drain();
+  [[nodiscard]] bool has_live_source() const;
   [[nodiscard]] bool is_coalescing() const;
+  // Null unless it may steer.
+  [[nodiscard]] const Intake* intake() const { return intake_.get(); }
 
  private:
-  std::size_t receive(Source& source);
-  void advance_horizon();
+  std::size_t receive(Packets room);
+  std::size_t pass_on();
+  std::size_t steer();
   std::size_t flush(bool may_chain = true);
 
   CapturePoints& captures_;
-  std::size_t burst_;
-  std::vector<std::unique_ptr<Source>> sources_;
-  std::vector<RingWriter> writers_;
+  std::size_t burst_limit_;
+  Wiring wiring_;
+  std::unique_ptr<Intake> intake_;
+  std::unique_ptr<Burst> burst_;
   std::size_t turn_ = 0;
   unsigned bursts_ = 0;
-  bool blocked_ = false;
-  std::unique_ptr<Spreader> spreader_;  // if there are several writers
-  ArrivalMerger* merger_ = nullptr;
-  Horizon* horizon_ = nullptr;
+  bool may_have_chained_ = true;
+  bool is_blocked_ = false, is_paused_ = false, is_draining_ = false;
 };
 
 }  // namespace ringpipe

@@ -40,8 +40,7 @@ std::size_t TxStage::poll() {
     if (queue->done) continue;
     const std::size_t served = serve(*queue);
     moved += served;
-    has_backlog_ =
-        has_backlog_ || served == burst_size || (served != 0 && queue->input.has_backlog());
+    has_backlog_ = has_backlog_ || served == burst_size || (served != 0 && queue->input.has_more());
     finished_ = finished_ && queue->done;
   }
   return moved;
@@ -50,10 +49,8 @@ std::size_t TxStage::poll() {
 std::size_t TxStage::serve(TxQueue& queue) {
   if (queue.pending.empty()) {
     if (!queue.input.has_backlog()) queue.cleared.set(queue.input.dequeued());
-    const OffloadSupport support = setting_.offloads || setting_.file_inputs != 0
-                                       ? queue.sink->offload_support()
-                                       : OffloadSupport{};
-    queue.pending = Packets{queue.room}.first(queue.input.take(queue.room, support, ledger_));
+    const auto support = [&] { return queue.sink->offload_support(); };
+    queue.pending = Packets{queue.room}.first(queue.input.take(queue.room, ledger_, support));
     if (queue.pending.empty()) {
       const bool ended = queue.input.ended();
       if (queue.sink->flush(ended) && ended) queue.done = true;
@@ -121,7 +118,7 @@ Sink::Outcome TxStage::offer_and_capture(TxQueue& queue) {
 }
 
 std::size_t TxStage::lose_to_down_link(TxQueue& queue) {
-  if (setting_.waits) {
+  if (waits_) {
     const Time now = steady_time();
     if (queue.down_since == 0) queue.down_since = now;
     if (now - queue.down_since < link_patience) return 0;

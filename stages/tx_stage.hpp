@@ -3,6 +3,7 @@
 
 #include <deque>
 
+#include "config/limits.hpp"
 #include "stages/base/latency.hpp"
 #include "stages/ports/port.hpp"
 #include "stages/rings/ring_reader.hpp"
@@ -17,14 +18,10 @@ class TxStage final : public Stage {
   // With `when_full: wait`, how long packets wait for a link to come up.
   static constexpr Time link_patience = 5 * second;
 
-  struct Setting {
-    bool waits;
-    bool offloads;
-    config::PortSet file_inputs;
-  };
-
-  TxStage(CapturePoints& captures, const Setting& setting)
-      : Stage(captures), captures_(captures), setting_(setting) {}
+  TxStage(CapturePoints& captures, bool waits)
+      : Stage(captures), captures_(captures), waits_(waits) {
+    queues_.reserve(2 * config::limits::ports);  // a reload may replace them all
+  }
 
   void add_queue(TxQueue& queue) {
     queues_.push_back(&queue);
@@ -49,7 +46,7 @@ class TxStage final : public Stage {
   std::size_t lose_to_down_link(TxQueue& queue);
 
   CapturePoints& captures_;
-  Setting setting_;
+  bool waits_;
   std::vector<TxQueue*> queues_;
   bool has_backlog_ = false;
   LatencyHistogram latency_;
@@ -57,10 +54,8 @@ class TxStage final : public Stage {
 
 // A ring and the sink that it feeds. The control thread owns it, and lends it to a TX stage.
 struct TxQueue {
-  TxQueue(Port& its_port, PacketRing& ring, const TxStage::Setting& setting, unsigned index)
-      : port(its_port),
-        input(ring, setting.offloads, setting.file_inputs),
-        sink(port.sink(index)) {}
+  TxQueue(Port& its_port, PacketRing& ring, unsigned index)
+      : port(its_port), input(ring), sink(port.sink(index)) {}
 
   Port& port;
   RingReader input;

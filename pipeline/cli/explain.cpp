@@ -1,5 +1,5 @@
-// `explain`: runs a capture through the daemon's own parser, fragment table and router, a packet
-// at a time, with rings that end here instead of at ports.
+// `explain`: runs a capture through the daemon's own Intake, flow table and router, a packet at a
+// time, with rings that end here instead of at ports.
 #include <deque>
 #include <filesystem>
 #include <map>
@@ -10,10 +10,9 @@
 #include "pipeline/runtime/host.hpp"
 #include "pipeline/runtime/pool.hpp"
 #include "stages/base/log.hpp"
-#include "stages/packet/fragment_table.hpp"
-#include "stages/packet/reassembler.hpp"
 #include "stages/pcap/input_file.hpp"
 #include "stages/registry.hpp"
+#include "stages/rings/intake.hpp"
 #include "stages/rules/router.hpp"
 
 namespace ringpipe::cli {
@@ -28,13 +27,12 @@ class Explainer {
   Explainer(const config::Config& config, config::PortId input, bool json)
       : config_(config), input_(input), json_(json), rules_(config, ParseStages{}, state_) {
     for (std::size_t id = 0; id < config.ports.size(); ++id) {
-      router_.outputs.add_writer(id,
-                                 std::make_unique<RingWriter>(rings_.emplace_back(ring_size, false),
-                                                              config::WhenFull::drop, waker_));
+      PacketRing& ring = rings_.emplace_back(ring_size, false);
+      router_.outputs.add_writer(id, writers_.emplace_back(ring, config::WhenFull::drop, waker_));
     }
     router_.report_to(flows_);
-    router_.make_room_for(rules_);
-    if (config.reassemble) reassembler_.emplace();
+    Router::Room room{rules_};
+    router_.follow(rules_, room);
   }
 
   void add(const pcap::Record& record) {
@@ -42,29 +40,25 @@ class Explainer {
     if (packet == nullptr) throw std::runtime_error("out of packet buffers");
     pcap::label(packet, input_, record);
     meta(packet).received_at = ++count_;  // a joined packet inherits that of its last piece
-    if (!record.is_framed) {
-      drop_early(packet, DropReason{"link_type"}, false);
-    } else if (reassembler_) {
-      reassembler_->add(packet);
-      take_reassembled();
+    if (record.is_framed) {
+      take_in(packet);
     } else {
-      admit(packet);
+      report_drop(packet, DropReason{"link_type"}, false);
+      free_packet(packet);
     }
     if (unprinted_.size() > most_unprinted) flush();
   }
 
-  // Gives up on first fragments that have not come.
+  // Gives up on the fragments that wait.
   void flush() {
-    if (reassembler_) {
-      reassembler_->expire(never);
-      take_reassembled();
+    while (intake_.release(burst_, true) != 0) {
+      route_burst();
+      take_in(nullptr);
     }
-    burst_.size = 0;
-    fragments_.release(burst_, never);
-    route_burst();
   }
 
  private:
+  // The deep walk is made again only to list the layers, which the Intake does not keep.
   Explanation examine(Packet* packet, bool is_framed = true) {
     Explanation explanation{meta(packet).received_at, wire_length(packet), packet->pkt_len};
     if (is_framed)
@@ -73,31 +67,25 @@ class Explainer {
     return explanation;
   }
 
-  void take_reassembled() {
-    while (const std::optional<Reassembler::Output> output = reassembler_->next())
-      output->is_spent ? drop_early(output->packet, DropReason{"reassembled"}, true)
-                       : admit(output->packet);
+  // With no packet, it only works off what the Intake has ready.
+  void take_in(Packet* packet) {
+    const auto read = [&](Packets room) {
+      room.front() = std::exchange(packet, nullptr);
+      return room.front() != nullptr ? 1 : 0;
+    };
+    while (intake_.take(burst_, {.holds_fragments = true}, intake_ledger_, read) != 0)
+      route_burst();
   }
 
-  void drop_early(Packet* packet, DropReason reason, bool is_framed) {
+  void report_drop(Packet* packet, DropReason reason, bool is_framed) {
     Explanation explanation = examine(packet, is_framed);
     explanation.dropped.push_back(reason.name());
-    free_packet(packet);
     print_in_turn(explanation);
-  }
-
-  void admit(Packet* packet) {
-    waiting_.emplace(packet, examine(packet));
-    burst_.size = 1;
-    burst_.packets[0] = packet;
-    linearizer_.parse(packet, burst_.headers[0]);
-    fragments_.complete(burst_, true);
-    route_burst();
   }
 
   void route_burst() {
     for (std::size_t i = 0; i < burst_.size; ++i) {
-      Explanation explanation = std::move(waiting_.extract(burst_.packets[i]).mapped());
+      Explanation explanation = examine(burst_.packets[i]);
       single_.size = 1;
       single_.packets[0] = burst_.packets[i];
       explanation.headers = single_.headers[0] = burst_.headers[i];
@@ -154,22 +142,26 @@ class Explainer {
   const config::Config& config_;
   config::PortId input_;
   bool json_;
-  Pool pool_{buffers, {}};
+  Pool pool_{buffers, {.carries_headers = config_.reassemble}};
   SharedState state_;
   RuleTable rules_;
   CapturePoints captures_;
-  Ledger ledger_{captures_};
+  Ledger ledger_{captures_}, intake_ledger_{captures_};
   Waker waker_;
   OutputStates output_states_;
   std::deque<PacketRing> rings_;
+  std::deque<RingWriter> writers_;
   PacketRing::Reader reader_;
   Router router_{ledger_, 0, output_states_};
   config::Flows flow_settings_ = config_.flows.value_or(config::Flows{});
   FlowTable flows_{{.capacity = flow_settings_.capacity,
                     .timeouts = flow_settings_.timeouts,
                     .separate = flow_settings_.separate}};
-  std::optional<Reassembler> reassembler_;
-  FragmentTable fragments_{flow_settings_.separate};
+  Intake intake_{{.reassembles = config_.reassemble,
+                  .separate = flow_settings_.separate,
+                  .on_joined = [this](Packet* piece) {
+                    report_drop(piece, DropReason{"reassembled"}, true);
+                  }}};
   Linearizer linearizer_;
   RuleTable::Scratch scratch_;
   RuleMatches matches_ = [this] {
@@ -179,7 +171,6 @@ class Explainer {
   }();
   Burst burst_, single_;
   std::array<std::uint64_t, drop_reasons.size()> dropped_{};
-  std::map<Packet*, Explanation> waiting_;
   std::map<std::uint64_t, std::string> unprinted_;
   std::uint64_t count_ = 0, printed_ = 0;
 };

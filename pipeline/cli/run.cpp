@@ -9,6 +9,7 @@
 #include "pipeline/metrics/status.hpp"
 #include "pipeline/plan/file_conflicts.hpp"
 #include "pipeline/plan/filter_check.hpp"
+#include "pipeline/plan/memory.hpp"
 #include "pipeline/runtime/eal.hpp"
 #include "pipeline/runtime/host.hpp"
 #include "pipeline/runtime/pipeline.hpp"
@@ -35,7 +36,7 @@ rules:
     balance: {ports: [sensor1, sensor2, sensor3], by: addresses}
 flows: {capacity: 50000}
 lcores: [{stages: rx}, {stages: parse}, {stages: parse}, {stages: tx}]
-rings: {size: 4096}
+rings: {size: 2048}
 )";
 
 void apply_overrides(const Options& options, config::Config& config) {
@@ -74,6 +75,16 @@ void report(const Snapshot& last, const std::string& path) {
 void warn(const config::Config& config, const Plan& plan) {
   for (const std::string& warning : config.warnings) log::warning("{}", warning);
   for (const std::string& warning : plan.warnings) log::warning("{}", warning);
+  const std::size_t needed = total_mebibytes(memory_uses(plan, config));
+  if (const std::optional<double> limit = host::memory_limit();
+      limit && static_cast<double>(needed << 20) > *limit) {
+    log::warning(
+        "this configuration needs up to {} MiB of memory, but the cgroup's limit is {:.0f} MiB, "
+        "past "
+        "which the kernel kills the process; raise the limit, or see what takes the memory with "
+        "\"ringpipe check\"",
+        needed, *limit / (1 << 20));
+  }
   const std::optional<double> quota = host::cpu_quota();
   if (quota && *quota < static_cast<double>(plan.lcores.size())) {
     log::warning(

@@ -37,8 +37,8 @@ CaptureRequest capture_request(const Json& request, const Pipeline& pipeline) {
   const std::string port = request.value("port", "");
   if (port.empty()) wanted.ports = ~wanted.ports;  // and those that a reload adds
   std::vector<std::string_view> names;
-  for (std::size_t id = 0; id < pipeline.port_settings().size(); ++id) {
-    const config::Port& known = pipeline.port_settings()[id];
+  for (std::size_t id = 0; id < pipeline.config().ports.size(); ++id) {
+    const config::Port& known = pipeline.config().ports[id];
     if (known.retirement == 0 && names.emplace_back(known.name) == port)
       wanted.ports = config::port_bit(id);
   }
@@ -94,6 +94,7 @@ std::string list_shunts(const ShuntList& shunts) {
 void ControlServer::prepare(Wait& wait) const {
   acceptor_.prepare(wait);
   for (const Client& client : clients_) {
+    if (client.reload != Reload::none) continue;  // or one that has hung up would end every wait
     const int events =
         (!client.answered || client.capturing ? POLLIN : 0) | (client.reply.empty() ? 0 : POLLOUT);
     wait.descriptors.push_back({client.socket.get(), static_cast<short>(events), 0});
@@ -123,6 +124,34 @@ void ControlServer::serve() {
   }
 }
 
+bool ControlServer::begin_reload() {
+  bool is_wanted = false;
+  for (Client& client : clients_) {
+    if (client.reload != Reload::wanted) continue;
+    client.reload = Reload::under_way;
+    is_wanted = true;
+  }
+  return is_wanted;
+}
+
+void ControlServer::end_reload(const std::vector<std::string>& warnings) {
+  answer_reloads(line_of({{"warnings", warnings}}));
+}
+
+void ControlServer::end_reload(const std::runtime_error& error) {
+  answer_reloads(
+      refusal(error.what(), dynamic_cast<const config::Error*>(&error) != nullptr ? 2 : 1));
+}
+
+void ControlServer::answer_reloads(const std::string& reply) {
+  for (Client& client : clients_) {
+    if (client.reload != Reload::under_way) continue;
+    client.reload = Reload::none;
+    client.reply = reply;
+    client.deadline = steady_time() + patience;
+  }
+}
+
 // False when the client is done with.
 bool ControlServer::serve(Client& client) {
   if (!client.answered && !read_request(client)) return false;
@@ -139,7 +168,8 @@ bool ControlServer::serve(Client& client) {
     client.reply.clear();
     client.sent = 0;
   }
-  return (!client.answered || client.capture || !client.reply.empty()) &&
+  return (!client.answered || client.capture || client.reload != Reload::none ||
+          !client.reply.empty()) &&
          steady_time() < client.deadline;
 }
 
@@ -165,7 +195,8 @@ bool ControlServer::read_request(Client& client) {
     client.reply = refusal(error.what(), 1);
   }
   client.answered = true;
-  client.deadline = client.capture ? never : steady_time() + patience;
+  client.deadline =
+      client.capture || client.reload != Reload::none ? never : steady_time() + patience;
   return true;
 }
 
@@ -173,7 +204,10 @@ std::string ControlServer::answer(Client& client) {
   const Json request = Json::parse(client.request.substr(0, client.request.find('\n')));
   const std::string command = request.at("command");
   if (command == "status") return status_json(pipeline_.snapshot()) + "\n";
-  if (command == "reload") return line_of({{"warnings", reload_()}});
+  if (command == "reload") {
+    client.reload = Reload::wanted;
+    return {};
+  }
   if (command == "flows") return largest_flows(request, pipeline_);
   if (command == "shunt") return change_shunts(request, shunts_);
   if (command == "shunts") return list_shunts(shunts_);
@@ -222,6 +256,7 @@ void ControlServer::publish_captures() {
 }
 
 void ControlServer::finish() {
+  if (begin_reload()) end_reload(std::runtime_error("the daemon is stopping"));
   clients_.remove_if([](const Client& client) { return !client.answered; });
   for (Client& client : clients_) stop_capturing(client);
   for (const Time deadline = steady_time() + second; !clients_.empty() && steady_time() < deadline;

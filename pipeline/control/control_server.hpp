@@ -5,7 +5,6 @@
 // which the client ends by shutting down its own side.
 #pragma once
 
-#include <functional>
 #include <list>
 
 #include "pipeline/control/live_capture.hpp"
@@ -19,21 +18,22 @@ class Pipeline;
 
 class ControlServer {
  public:
-  // Returns the new configuration's warnings, or throws.
-  using Reload = std::function<std::vector<std::string>()>;
-
-  ControlServer(const UnixListener& listener, Pipeline& pipeline, Reload reload)
-      : acceptor_(listener.descriptor(), "the control socket"),
-        pipeline_(pipeline),
-        reload_(std::move(reload)) {}
+  ControlServer(const UnixListener& listener, Pipeline& pipeline)
+      : acceptor_(listener.descriptor(), "the control socket"), pipeline_(pipeline) {}
 
   // Adds what `serve` waits for.
   void prepare(Wait& wait) const;
   void serve();
+  // A request to reload waits for its answer, while other clients are served. `begin_reload` says
+  // whether any waits, and those then get what `end_reload` is told. Later ones wait for the next.
+  bool begin_reload();
+  void end_reload(const std::vector<std::string>& warnings);
+  void end_reload(const std::runtime_error& error);
   // Gives captures a moment to send their last packets.
   void finish();
 
  private:
+  enum class Reload { none, wanted, under_way };
   struct Client {
     Descriptor socket;
     Time deadline;
@@ -41,10 +41,12 @@ class ControlServer {
     std::string reply{};
     std::size_t sent = 0;
     bool answered = false;
+    Reload reload = Reload::none;
     std::unique_ptr<LiveCapture> capture{};
     bool capturing = false;  // its feeds are on the lcores
   };
 
+  void answer_reloads(const std::string& reply);
   bool serve(Client& client);
   bool read_request(Client& client);
   std::string answer(Client& client);
@@ -54,7 +56,6 @@ class ControlServer {
 
   Acceptor acceptor_;
   Pipeline& pipeline_;
-  Reload reload_;
   std::list<Client> clients_;
   ShuntList shunts_{pipeline_};
 };

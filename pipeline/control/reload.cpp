@@ -1,6 +1,8 @@
 #include "pipeline/control/reload.hpp"
 
 #include <algorithm>
+#include <atomic>
+#include <set>
 
 #include "config/limits.hpp"
 #include "config/loader.hpp"
@@ -14,11 +16,11 @@ auto find_port(const Ports& ports, const std::string& name) {
   return std::ranges::find(ports, name, &config::Port::name);
 }
 
-// Inputs shape the plan, and DPDK's devices are set up as it starts.
-bool is_fixed(const config::Port& port) { return port.is_read || !port.eal_arguments.empty(); }
+// DPDK sets its devices up as it starts.
+bool is_fixed(const config::Port& port) { return !port.eal_arguments.empty(); }
 
-void refuse_changes(const config::Config& running, const Ports& ports,
-                    const config::Config& fresh) {
+void refuse_changes(const config::Config& running, const config::Config& fresh) {
+  const Ports& ports = running.ports;
   config::Problems problems;
   const auto refuse = [&](const config::Place& place, const std::string& change) {
     problems.add(place, change + ", which needs a restart");
@@ -30,7 +32,7 @@ void refuse_changes(const config::Config& running, const Ports& ports,
       if (is_fixed(port)) refuse(port.place, where + " is new");
     } else if (old->canonical != port.canonical) {
       if (is_fixed(port) || is_fixed(*old)) refuse(port.place, where + " has changed");
-    } else if (old->is_read != port.is_read) {
+    } else if (is_fixed(port) && old->is_read != port.is_read) {
       refuse(port.place,
              where + (port.is_read ? " becomes an input" : " is no longer in any \"from\""));
     }
@@ -46,7 +48,13 @@ void refuse_changes(const config::Config& running, const Ports& ports,
   compare("tunnels", &config::Config::tunnels);
   compare("reassemble", &config::Config::reassemble);
   // A table that only a rule had asked for outlives that rule.
-  if (fresh.flows || running.flows != config::Flows{}) compare("flows", &config::Config::flows);
+  if (running.flows && (fresh.flows || running.flows != config::Flows{}))
+    compare("flows", &config::Config::flows);
+  if (!running.flows && fresh.separation().any()) refuse({fresh.file}, "\"flows.separate\" is new");
+  // A file job keeps its packets' own time, and waits for its outputs.
+  if (running.reads_only_files() != fresh.reads_only_files())
+    refuse({fresh.file}, fresh.reads_only_files() ? "only files would be read"
+                                                  : "a file job would get a live input");
   compare("lcores", &config::Config::lcores);
   compare("dispatch", &config::Config::dispatch);
   compare("idle", &config::Config::idle);
@@ -94,11 +102,38 @@ void retire_others(const Ports& fresh, Ports& ports) {
   }
 }
 
+// A rule without a name continues the one with the same text, or else the one that took the same
+// packets. Its position says nothing, since any rule may have been put above it.
+void hand_on_identities(const std::vector<config::Rule>& before, std::vector<config::Rule>& after) {
+  static std::atomic<std::uint64_t> newcomers{0};
+  std::vector<config::Rule*> unplaced;
+  for (config::Rule& rule : after) {
+    if (!rule.canonical.empty()) unplaced.push_back(&rule);
+  }
+  std::set<std::string_view> taken;
+  for (const auto likeness : {&config::Rule::canonical, &config::Rule::selector}) {
+    std::multimap<std::string_view, std::string_view> identities;
+    for (const config::Rule& old : before) {
+      if (!old.canonical.empty() && !taken.contains(old.identity))
+        identities.emplace(old.*likeness, old.identity);
+    }
+    std::erase_if(unplaced, [&](config::Rule* rule) {
+      const auto first = identities.lower_bound(rule->*likeness);
+      if (first == identities.end() || first->first != rule->*likeness) return false;
+      rule->identity = *taken.insert(identities.extract(first).mapped()).first;
+      return true;
+    });
+  }
+  for (config::Rule* const rule : unplaced)
+    rule->identity = "newcomer " + std::to_string(++newcomers);
+}
+
 }  // namespace
 
-config::Config reconcile(const config::Config& running, const Ports& ports, config::Config fresh) {
-  refuse_changes(running, ports, fresh);
-  Ports by_id = ports;
+config::Config reconcile(const config::Config& running, config::Config fresh) {
+  refuse_changes(running, fresh);
+  hand_on_identities(running.rules, fresh.rules);
+  Ports by_id = running.ports;
   const std::vector<config::PortId> ids = renumber(fresh.ports, by_id);
   retire_others(fresh.ports, by_id);
   for (config::Rule& rule : fresh.rules) {
@@ -110,7 +145,7 @@ config::Config reconcile(const config::Config& running, const Ports& ports, conf
     for (config::Balance::Member& member : rule.balance->members) member.port = ids[member.port];
   }
   fresh.ports = std::move(by_id);
-  fresh.flows = running.flows;
+  if (running.flows) fresh.flows = running.flows;
   return fresh;
 }
 

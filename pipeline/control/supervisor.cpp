@@ -1,5 +1,7 @@
 #include "pipeline/control/supervisor.hpp"
 
+#include <future>
+
 #include "pipeline/control/reload.hpp"
 #include "pipeline/metrics/status.hpp"
 #include "pipeline/plan/file_conflicts.hpp"
@@ -19,7 +21,7 @@ constexpr unsigned ticks_per_look = 5;  // at the watched files, and of the prog
 Supervisor::Supervisor(Pipeline& pipeline, const Signals& signals, const UnixListener* listener,
                        Options options)
     : pipeline_(pipeline), signals_(signals), options_(std::move(options)) {
-  if (listener != nullptr) server_.emplace(*listener, pipeline, [this] { return reload(); });
+  if (listener != nullptr) server_.emplace(*listener, pipeline);
   if (options_.watch) watch_.emplace(pipeline.config());
 }
 
@@ -28,25 +30,16 @@ void Supervisor::run() {
   forwarding_ = true;
   service_.notify("READY=1");
   started_ = steady_time();
-  const Time end = options_.duration == 0 ? never : started_ + options_.duration;
-  for (Time now = started_, next_tick = now + tick_interval;
-       !pipeline_.finished() && now < give_up_at_;) {
-    wait(std::min(next_tick, forwarding_ ? end : give_up_at_));
-    obey_signals();
-    if (server_) server_->serve();
-    pipeline_.receive_reports();
-    now = steady_time();
-    if (now >= next_tick) {
-      tick(now);
-      next_tick = now + tick_interval;
+  next_tick_ = started_ + tick_interval;
+  while (!pipeline_.finished() && steady_time() < give_up_at_) {
+    // What was asked for during one reload is done by the next.
+    const bool is_asked = server_ && server_->begin_reload();
+    if (std::exchange(is_reload_wanted_, false) || is_asked) {
+      reload();
+    } else {
+      serve(tick_interval);
     }
-    // A lossless job waits for its outputs as long as they take.
-    const bool lossy = pipeline_.plan().when_full != config::WhenFull::wait;
-    if (now >= end || (lossy && pipeline_.inputs_ended()) || pipeline_.all_outputs_failed())
-      begin_drain();
-    if (options_.count != 0 && forwarding_ &&
-        pipeline_.snapshot().rules.front().packets >= options_.count)
-      begin_drain(!lossy);
+    end_if_due();
   }
   if (progress_shown_) std::fputs("\r\033[K", stderr);
   if (!pipeline_.finished()) log::warning("an output is stalled; what waits for it is dropped");
@@ -55,18 +48,43 @@ void Supervisor::run() {
   if (server_) server_->finish();
 }
 
+// One turn of the loop. A reload calls it too, while it waits.
+void Supervisor::serve(Time longest) {
+  const Time end = options_.duration == 0 ? never : started_ + options_.duration;
+  wait(std::min({steady_time() + longest, next_tick_, forwarding_ ? end : never}));
+  obey_signals();
+  if (server_) server_->serve();
+  pipeline_.receive_reports();
+  const Time now = steady_time();
+  if (now >= end) begin_drain();
+  if (now < next_tick_) return;
+  tick(now);
+  next_tick_ = now + tick_interval;
+}
+
+void Supervisor::end_if_due() {
+  // A lossless job waits for its outputs as long as they take, and can be reloaded meanwhile.
+  const bool lossy = pipeline_.plan().when_full != config::WhenFull::wait;
+  if (pipeline_.inputs_ended()) lossy ? begin_drain() : pipeline_.drain();
+  if (pipeline_.all_outputs_failed()) begin_drain();
+  if (options_.count != 0 && forwarding_ &&
+      pipeline_.snapshot().rules.front().packets >= options_.count)
+    begin_drain(!lossy);
+}
+
 void Supervisor::wait(Time until) {
   Wait ports;
   pipeline_.prepare_ports(ports);
   Wait all = ports;
   all.for_input(signals_.descriptor());
   all.for_input(pipeline_.report_descriptor());
+  all.for_input(prepared_.get());
   if (server_) server_->prepare(all);
   std::vector<pollfd>& descriptors = all.descriptors;
   const Time now = steady_time();
   const Time timeout = std::min(std::max(until, now) - now, all.timeout);
-  poll(descriptors.data(), descriptors.size(),
-       static_cast<int>((timeout + millisecond - 1) / millisecond));
+  const timespec limit{static_cast<time_t>(timeout / second), static_cast<long>(timeout % second)};
+  ppoll(descriptors.data(), descriptors.size(), &limit, nullptr);
   descriptors.resize(ports.descriptors.size());
   if (steady_time() - now >= ports.timeout || std::ranges::any_of(descriptors, &pollfd::revents))
     pipeline_.attend_ports();
@@ -75,7 +93,7 @@ void Supervisor::wait(Time until) {
 void Supervisor::obey_signals() {
   while (const int signal = signals_.take()) {
     if (signal == SIGHUP && !pipeline_.config().file.empty()) {
-      reload_unasked();
+      is_reload_wanted_ = true;
     } else if (signal != SIGHUP || !Signals::is_ignored(SIGHUP)) {
       begin_drain();
     }
@@ -90,7 +108,7 @@ void Supervisor::tick(Time now) {
     service_.keep_alive(now);
   }
   if (++ticks_ % ticks_per_look != 0) return;
-  if (watch_ && watch_->changed()) reload_unasked();
+  if (watch_ && watch_->changed()) is_reload_wanted_ = true;
   show_progress(now);
 }
 
@@ -101,38 +119,54 @@ void Supervisor::begin_drain(bool waits_for_outputs) {
   pipeline_.drain();
 }
 
-std::vector<std::string> Supervisor::reload() {
-  const config::Config& running = pipeline_.config();
-  if (!forwarding_) throw std::runtime_error("the daemon is stopping");
-  service_.notify(fmt::format("RELOADING=1\nMONOTONIC_USEC={}", steady_time() / microsecond));
-  try {
-    if (running.file.empty()) throw config::Error("this run has no configuration file to reload");
-    const config::Config fresh = reconcile(running, pipeline_.port_settings(),
-                                           config::load_file(running.file, vocabulary()));
+// Reading lists, compiling rules and opening ports can take seconds, and links, probes and clients
+// cannot wait that long.
+std::unique_ptr<NextState> Supervisor::prepare_in_background() {
+  std::packaged_task prepare{[this] {
+    const config::Config& running = pipeline_.config();
+    config::Config fresh = reconcile(running, config::load_file(running.file, vocabulary()));
     refuse_unusable_filters(fresh);
     refuse_file_conflicts(fresh, options_.summary);
-    std::vector<std::string> warnings = pipeline_.reconfigure(fresh);
-    if (watch_) watch_->follow(fresh);
-    pipeline_.count_reload(true);
-    service_.notify("READY=1");
-    for (const std::string& warning : warnings) log::warning("{}", warning);
-    log::info("reloaded {} rules", fresh.rules.size());
-    return warnings;
-  } catch (const std::runtime_error& error) {
-    pipeline_.count_reload(false);
-    service_.notify("READY=1");
-    log::write_lines(log::Level::error,
-                     fmt::format("reload failed, and the old rules stay: {}", error.what()));
-    throw;
-  }
+    return pipeline_.prepare(std::move(fresh));
+  }};
+  std::future next = prepare.get_future();
+  const std::jthread worker{[&] {
+    pthread_setname_np(pthread_self(), "reload");
+    prepare();
+    eventfd_write(prepared_.get(), 1);
+  }};
+  for (eventfd_t count = 0; eventfd_read(prepared_.get(), &count) != 0;) serve(tick_interval);
+  return next.get();
 }
 
-void Supervisor::reload_unasked() {
-  try {
-    reload();
-  } catch (const std::runtime_error&) {
-    return;  // logged and counted, and there is no caller to tell
+void Supervisor::reload() {
+  if (!forwarding_) {
+    if (server_) server_->end_reload(std::runtime_error("the daemon is stopping"));
+    return;
   }
+  service_.notify(fmt::format("RELOADING=1\nMONOTONIC_USEC={}", steady_time() / microsecond));
+  const auto fail = [this](const std::runtime_error& error) {
+    pipeline_.count_reload(false);
+    log::write_lines(log::Level::error,
+                     fmt::format("reload failed, and the old rules stay: {}", error.what()));
+    if (server_) server_->end_reload(error);
+  };
+  try {
+    if (pipeline_.config().file.empty())
+      throw config::Error("this run has no configuration file to reload");
+    const std::vector<std::string> warnings =
+        pipeline_.switch_to(prepare_in_background(), [this](Time longest) { serve(longest); });
+    if (watch_) watch_->follow(pipeline_.config());
+    pipeline_.count_reload(true);
+    for (const std::string& warning : warnings) log::warning("{}", warning);
+    log::info("reloaded {} rules", pipeline_.config().rules.size());
+    if (server_) server_->end_reload(warnings);
+  } catch (const std::runtime_error& error) {
+    fail(error);
+  } catch (const std::bad_alloc&) {
+    fail(std::runtime_error("out of memory"));
+  }
+  if (forwarding_) service_.notify("READY=1");
 }
 
 void Supervisor::show_progress(Time now) {

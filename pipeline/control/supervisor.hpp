@@ -11,6 +11,8 @@
 
 namespace ringpipe {
 
+struct NextState;
+
 class Supervisor {
  public:
   // How long a drain may take before what is left is dropped as `shutdown`.
@@ -32,12 +34,14 @@ class Supervisor {
   [[nodiscard]] bool is_forwarding() const { return forwarding_; }
 
  private:
+  void serve(Time longest);
   void wait(Time until);
+  void end_if_due();
   void obey_signals();
   void tick(Time now);
   void begin_drain(bool waits_for_outputs = false);
-  std::vector<std::string> reload();
-  void reload_unasked();
+  void reload();
+  std::unique_ptr<NextState> prepare_in_background();
   void show_progress(Time now);
 
   Pipeline& pipeline_;
@@ -47,7 +51,9 @@ class Supervisor {
   std::optional<ControlServer> server_;
   std::optional<FileWatch> watch_;
   std::atomic<bool> forwarding_{false};
-  Time started_ = 0;
+  bool is_reload_wanted_ = false;                                // by a signal, or a watched file
+  Descriptor prepared_{eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC)};  // readable once a reload is built
+  Time started_ = 0, next_tick_ = 0;
   Time give_up_at_ = never;
   unsigned ticks_ = 0;
   bool progress_shown_ = false;

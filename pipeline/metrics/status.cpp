@@ -50,6 +50,7 @@ std::string status_json(const Snapshot& snapshot) {
               {"copied", snapshot.copied},
               {"sent", snapshot.sent},
               {"sent_to_removed_ports", snapshot.sent_to_removed_ports},
+              {"received_by_removed_ports", snapshot.received_by_removed_ports},
               {"in_flight", snapshot.in_flight},
               {"buffers_in_use", snapshot.buffers_in_use},
               {"buffers_capacity", snapshot.buffers_capacity},

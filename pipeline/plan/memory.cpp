@@ -17,7 +17,8 @@ constexpr std::size_t program = 24 * mebibyte;
 constexpr std::size_t drivers = 20 * mebibyte;  // DPDK loads all that are installed
 constexpr std::size_t per_device = 8 * mebibyte;
 constexpr std::size_t per_lcore = 4 * mebibyte;
-constexpr std::size_t per_port = mebibyte;
+constexpr std::size_t per_port = mebibyte / 4;
+constexpr std::size_t per_tx_queue = 3 * mebibyte / 8;
 constexpr std::size_t classifier = 8 * mebibyte;
 constexpr std::size_t per_rule = 10 << 10;
 constexpr std::size_t per_address = 48;
@@ -77,20 +78,29 @@ bool starts_quickly(const config::Config& config) {
          !config.listen && config.control_socket.empty();
 }
 
+std::size_t total_mebibytes(const std::vector<MemoryUse>& uses) {
+  std::size_t total = 0;
+  for (const MemoryUse& use : uses) total += use.mebibytes();
+  return total;
+}
+
 std::vector<MemoryUse> memory_uses(const Plan& plan, const config::Config& config) {
   const bool live = !config.reads_only_files();
   std::size_t own = program + plan.lcores.size() * per_lcore + config.ports.size() * per_port +
                     (starts_quickly(config) ? 0 : drivers);
-  std::vector<MemoryUse> uses{{"packet buffers", pool_bytes(plan.buffers) + HugeMemory::page_size}};
+  std::vector<MemoryUse> uses{
+      {"packet buffers", pool_bytes(plan.buffers, plan.carries_headers) + HugeMemory::page_size}};
   for (const config::Port& port : config.ports) {
     if (!port.eal_arguments.empty()) own += per_device;
     if (port.is_read && port.memory_as_input != 0)
       uses.push_back({(port.tunnel_port != 0 ? "receive buffers of " : "the kernel's rings for ") +
                           describe(port),
                       port.memory_as_input});
-    if ((live || !port.is_file) && !port.is_read && port.memory_as_live_output != 0)
-      uses.push_back({"write buffers of " + describe(port), port.memory_as_live_output});
+    if ((port.is_file ? live : !port.is_read) && port.memory_as_live_port != 0)
+      uses.push_back({(port.is_read ? "read buffers of " : "write buffers of ") + describe(port),
+                      port.memory_as_live_port});
   }
+  for (const unsigned queues : plan.tx_queues_by_port) own += queues * per_tx_queue;
   if (config.reassemble) uses.push_back({"reassembly", plan.parse_stages * 3 * mebibyte});
   if (config.flows) add_flows(plan, config, *config.flows, uses);
   std::set<std::string> actions;

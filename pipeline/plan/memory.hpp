@@ -8,6 +8,8 @@ namespace ringpipe {
 struct MemoryUse {
   std::string what;
   std::size_t bytes;
+
+  [[nodiscard]] std::size_t mebibytes() const { return (bytes + (1 << 20) - 1) >> 20; }
 };
 
 std::vector<MemoryUse> memory_uses(const Plan& plan, const config::Config& config);
@@ -16,5 +18,6 @@ std::vector<MemoryUse> memory_uses(const Plan& plan, const config::Config& confi
 bool drives_devices(const config::Config& config);
 // Whether it is a file job that loads no driver: see runtime/quick_start.hpp.
 bool starts_quickly(const config::Config& config);
+std::size_t total_mebibytes(const std::vector<MemoryUse>& uses);
 
 }  // namespace ringpipe

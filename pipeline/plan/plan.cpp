@@ -19,8 +19,9 @@ using config::Dispatch;
 
 class Planner {
  public:
-  Planner(const config::Config& config, const std::vector<unsigned>& cpus)
-      : config_(config), cpus_(cpus) {}
+  Planner(const config::Config& config, const std::vector<unsigned>& cpus,
+          std::optional<std::size_t> lcore_count)
+      : config_(config), cpus_(cpus), lcore_count_(lcore_count) {}
 
   Plan make() {
     plan_.allowed_cpus = cpus_;
@@ -29,7 +30,6 @@ class Planner {
     choose_modes();
     problems_.throw_if_any();
     assign_inputs();
-    choose_order();
     connect_rx_to_parse();
     connect_parse_to_tx();
     size_pool();
@@ -43,9 +43,14 @@ class Planner {
       std::size_t live_queues = 0;
       for (const config::Port& port : config_.ports)
         live_queues += port.is_read && !port.is_file ? port.queues : 0;
-      lcores.resize(
-          std::clamp<std::size_t>(live_queues, 1, std::min(cpus_.size(), config::limits::lcores)),
-          {.rx = true, .parse = true, .tx = true});
+      const std::size_t wanted =
+          std::clamp<std::size_t>(live_queues, 1, std::min(cpus_.size(), config::limits::lcores));
+      lcores.resize(lcore_count_.value_or(wanted), {.rx = true, .parse = true, .tx = true});
+      if (lcores.size() < wanted) {
+        plan_.warnings.push_back(fmt::format(
+            "the inputs share the {} lcore{} that the run began with; a restart would give them {}",
+            lcores.size(), lcores.size() == 1 ? "" : "s", wanted));
+      }
     }
     for (const config::Lcore& lcore : lcores) {
       if (lcore.rx) rx_.push_back(plan_.lcores.size());
@@ -90,91 +95,95 @@ class Planner {
   }
 
   void choose_modes() {
+    const config::PortSet outputs = config_.outputs();
+    std::size_t merged_queues = 0;
+    for (std::size_t id = 0; id < config_.ports.size(); ++id) {
+      const config::Port& port = config_.ports[id];
+      if (!port.is_read || !port.has_arrival_times || (outputs & config::port_bit(id)) != 0)
+        continue;
+      plan_.merged_ports |= config::port_bit(id);
+      merged_queues += port.queues;
+    }
     const bool can_stay =
         std::all_of(rx_.begin(), rx_.end(), [&](std::size_t i) { return plan_.lcores[i].parse; });
-    plan_.dispatch = config_.dispatch.value_or(can_stay ? Dispatch::local : Dispatch::hash);
+    const bool must_steer = parse_.size() > 1 && (config_.flows || merged_queues > 1);
+    plan_.dispatch =
+        config_.dispatch.value_or(can_stay && !must_steer ? Dispatch::local : Dispatch::hash);
     if (plan_.dispatch == Dispatch::local && !can_stay) {
       problems_.add(config_.dispatch_place,
                     "\"dispatch: local\" needs a parse stage on every lcore that has rx");
     }
+    plan_.steers_by_addresses = std::ranges::any_of(config_.rules, [](const config::Rule& rule) {
+      return rule.balance && rule.balance->by_addresses;
+    });
+    plan_.may_steer =
+        parse_.size() > 1 && config_.dispatch.value_or(Dispatch::hash) == Dispatch::hash;
+    plan_.carries_headers = plan_.may_steer || config_.reassemble;
     plan_.when_full = config_.when_full.value_or(
         config_.reads_only_files() ? config::WhenFull::wait : config::WhenFull::drop);
+    if (config_.flows && !parse_.empty())
+      plan_.flows_per_stage = (config_.flows->capacity + parse_.size() - 1) / parse_.size();
   }
 
+  // Order is restored only within an lcore. So one reads all the taps' queues, unless the user has
+  // chosen a dispatch that does without order; and one reads all files, if flows need their order.
   void assign_inputs() {
-    std::size_t turn = 0;
-    bool has_file = false;
-    for (const bool files : {false, true}) {
+    std::size_t turn = 0, queues = 0;
+    const auto deal = [&](bool is_one_group, auto is_member) {
+      const std::size_t before = queues;
       for (std::size_t id = 0; id < config_.ports.size(); ++id) {
         const config::Port& port = config_.ports[id];
-        for (unsigned queue = 0; port.is_read && port.is_file == files && queue < port.queues;
-             ++queue) {
-          // Only on one lcore are files merged by time, as flows need.
-          if (files && config_.flows && std::exchange(has_file, true)) --turn;
-          plan_.lcores[rx_[turn++ % rx_.size()]].inputs.push_back(
+        for (unsigned queue = 0; port.is_read && is_member(port, id) && queue < port.queues;
+             ++queue, ++queues) {
+          plan_.lcores[rx_[(is_one_group ? turn : turn++) % rx_.size()]].inputs.push_back(
               {static_cast<config::PortId>(id), queue});
         }
       }
+      turn += is_one_group && queues != before ? 1 : 0;
+    };
+    const auto is_merged = [this](const config::Port& /*port*/, std::size_t id) {
+      return (plan_.merged_ports & config::port_bit(id)) != 0;
+    };
+    deal(plan_.dispatch == Dispatch::hash, is_merged);
+    deal(false, [&](const config::Port& port, std::size_t id) {
+      return !port.is_file && !is_merged(port, id);
+    });
+    deal(config_.flows.has_value(),
+         [](const config::Port& port, std::size_t /*id*/) { return port.is_file; });
+    if (turn < rx_.size() && !config_.lcores.empty()) {
+      plan_.warnings.push_back(
+          queues < rx_.size()
+              ? fmt::format("{} lcores have rx, but there are only {} receive queues", rx_.size(),
+                            queues)
+              : fmt::format(
+                    "{} lcores have rx, but only {} will read, since inputs that are kept in "
+                    "order share one",
+                    rx_.size(), turn));
     }
-    if (turn >= rx_.size()) return;
-    plan_.warnings.push_back(
-        fmt::format("{} lcores have rx, but there are only {} receive queues", rx_.size(), turn));
-    rx_.resize(turn);
-  }
-
-  void choose_order() {
-    const config::PortSet outputs = config_.outputs();
-    std::size_t merging_lcores = 0;
-    for (Plan::Lcore& lcore : plan_.lcores) {
-      for (const Plan::Queue& queue : lcore.inputs) {
-        if (!config_.ports[queue.port].has_arrival_times ||
-            (outputs & config::port_bit(queue.port)) != 0)
-          continue;
-        plan_.merged_ports |= config::port_bit(queue.port);
-        lcore.has_merged_inputs = true;
-      }
-      merging_lcores += lcore.has_merged_inputs ? 1 : 0;
-    }
-    const bool splits_flows = config_.flows && rx_.size() > 1;
-    if (!config_.dispatch && (splits_flows || merging_lcores > 1)) plan_.dispatch = Dispatch::hash;
-    if (splits_flows && plan_.dispatch == Dispatch::local) {
+    rx_.resize(std::min(turn, rx_.size()));
+    if (config_.flows && rx_.size() > 1 && plan_.dispatch == Dispatch::local) {
       plan_.warnings.emplace_back(
           "with \"dispatch: local\", a flow whose packets come through several lcores' queues is "
           "tracked as several");
     }
-    plan_.merges_across_lcores = plan_.dispatch == Dispatch::hash && merging_lcores > 1;
-    if (config_.flows)
-      plan_.flows_per_stage = (config_.flows->capacity + parse_.size() - 1) / parse_.size();
-  }
-
-  void connect_each_rx_to_each_parse() {
-    for (std::size_t stage = 0; stage < parse_.size(); ++stage) {
-      for (const std::size_t lcore : rx_) {
-        plan_.lcores[lcore].rx_rings.push_back(plan_.rings.size());
-        plan_.lcores[parse_[stage]].parse_rings.push_back(plan_.rings.size());
-        plan_.rings.push_back({fmt::format("parse{}:{}", stage, lcore), {lcore}, {parse_[stage]}});
-      }
-    }
   }
 
   void connect_rx_to_parse() {
-    if (plan_.merges_across_lcores) return connect_each_rx_to_each_parse();
     const bool shared = plan_.dispatch == Dispatch::shared;
     for (const std::size_t lcore : parse_) {
       if (!shared || plan_.rings.empty()) {
         plan_.rings.push_back({shared ? "parse" : fmt::format("parse{}", plan_.rings.size())});
       }
       plan_.rings.back().readers.push_back(lcore);
-      plan_.lcores[lcore].parse_rings = {plan_.rings.size() - 1};
+      plan_.lcores[lcore].parse_ring = plan_.rings.size() - 1;
     }
     for (std::size_t ring = 0; ring < plan_.rings.size(); ++ring) {
       for (const std::size_t lcore : rx_) {
-        if (plan_.dispatch == Dispatch::local && plan_.lcores[lcore].parse_rings.front() != ring)
-          continue;
+        if (plan_.dispatch == Dispatch::local && plan_.lcores[lcore].parse_ring != ring) continue;
         plan_.rings[ring].writers.push_back(lcore);
         plan_.lcores[lcore].rx_rings.push_back(ring);
       }
-      if (!plan_.rings[ring].writers.empty()) continue;
+      if (!plan_.rings[ring].writers.empty() || config_.lcores.empty()) continue;
       plan_.warnings.push_back(fmt::format(
           "the parse stage on lcore {} gets no packets; \"dispatch: hash\" would feed it",
           plan_.rings[ring].readers.front()));
@@ -222,35 +231,30 @@ class Planner {
   // Enough for every ring to be full while every stage holds a burst of the longest packets.
   void size_pool() {
     constexpr std::size_t longest_chain = max_frame_size / segment_size;
-    const std::size_t chains_in_ring =
-        PacketRing::extra_segment_budget(config_.ring_size) + longest_chain;
-    const std::size_t held_burst =
-        burst_size + std::min(chains_in_ring, burst_size * longest_chain);
+    const std::size_t per_ring = PacketRing::buffer_budget(config_.ring_size) + longest_chain;
+    const std::size_t popped = buffers_per_pop + longest_chain;
+    const std::size_t received = segments_per_burst + longest_chain;
+    // A burst, the segments that it is cut into, and the fragments that wait.
+    const std::size_t per_intake = 2 * received + FragmentTable::most_waiting_segments +
+                                   (config_.reassemble ? 2 * Reassembler::most_buffers : 0);
     constexpr std::size_t most_counted_editors = 32;
     const auto editors = std::count_if(
         config_.rules.begin(), config_.rules.end(),
         [](const config::Rule& rule) { return rule.continues && !rule.actions.empty(); });
     const std::size_t per_parse =
-        FragmentTable::most_waiting_segments +
-        (config_.reassemble ? 2 * Reassembler::most_buffers : 0) +
-        held_burst * (2 + std::min<std::size_t>(editors, most_counted_editors));
-    plan_.buffers = plan_.rings.size() * (config_.ring_size + chains_in_ring) +
-                    rx_.size() * (segments_per_burst + longest_chain) + parse_.size() * per_parse +
+        per_intake + received * (1 + std::min<std::size_t>(editors, most_counted_editors));
+    plan_.buffers = plan_.rings.size() * per_ring + parse_.size() * per_parse +
+                    rx_.size() * (plan_.steers() ? per_intake : received) +
                     (plan_.lcores.size() + 1) * pool_cache_size * 3 / 2;
-    if (plan_.dispatch == Dispatch::hash && parse_.size() > 1)
-      plan_.buffers += rx_.size() * (FragmentTable::most_waiting_segments + longest_chain);
-    if (plan_.merges_across_lcores) plan_.buffers += rx_.size() * parse_.size() * held_burst;
-    for (const Plan::Lcore& lcore : plan_.lcores) {
-      if (lcore.has_merged_inputs && (lcore.inputs.size() > 1 || plan_.merges_across_lcores))
-        plan_.buffers += lcore.inputs.size() * (segments_per_burst + longest_chain);
-    }
-    for (std::size_t id = 0; id < config_.ports.size(); ++id) {
-      plan_.buffers += config_.ports[id].buffers + plan_.tx_queues_by_port[id] * held_burst;
-    }
+    for (const Plan::Lcore& lcore : plan_.lcores)
+      plan_.buffers += lcore.inputs.size() > 1 ? lcore.inputs.size() * received : 0;  // read ahead
+    for (std::size_t id = 0; id < config_.ports.size(); ++id)
+      plan_.buffers += config_.ports[id].buffers + plan_.tx_queues_by_port[id] * popped;
   }
 
   const config::Config& config_;
   const std::vector<unsigned>& cpus_;
+  std::optional<std::size_t> lcore_count_;
   config::Problems problems_;
   Plan plan_;
   std::vector<std::size_t> rx_, parse_, tx_;
@@ -258,8 +262,9 @@ class Planner {
 
 }  // namespace
 
-Plan make_plan(const config::Config& config, const std::vector<unsigned>& allowed_cpus) {
-  return Planner{config, allowed_cpus}.make();
+Plan make_plan(const config::Config& config, const std::vector<unsigned>& allowed_cpus,
+               std::optional<std::size_t> lcore_count) {
+  return Planner{config, allowed_cpus, lcore_count}.make();
 }
 
 std::vector<std::string_view> stage_names(const config::Lcore& lcore) {

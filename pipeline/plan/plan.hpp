@@ -21,6 +21,8 @@ struct Plan {
   struct Queue {
     config::PortId port;
     unsigned index;
+
+    bool operator==(const Queue&) const = default;
   };
   // A ring, and the transmit queue that it feeds.
   struct TxQueue {
@@ -30,8 +32,7 @@ struct Plan {
   struct Lcore : config::Lcore {
     std::vector<Queue> inputs{};
     std::vector<std::size_t> rx_rings{};
-    std::vector<std::size_t> parse_rings{};
-    bool has_merged_inputs = false;
+    std::size_t parse_ring = 0;
     std::vector<TxQueue> parse_outputs{};
     std::vector<TxQueue> tx_queues{};
     bool shares_cpu = false;
@@ -45,7 +46,11 @@ struct Plan {
   // The inputs that are read in the order of their packets' arrival. An inline port is not one:
   // what answers a packet there cannot come before that has been forwarded.
   config::PortSet merged_ports = 0;
-  bool merges_across_lcores = false;  // each parse stage then has a ring from each RX stage
+  // `dispatch: hash` goes by the address pair, and not the five-tuple, where a `balance` does. Such
+  // a sensor relates a pair's flows to one another, as FTP's, so it needs them all in order.
+  bool steers_by_addresses = false;
+  bool may_steer = false;        // now, or after some reload
+  bool carries_headers = false;  // each buffer has room for its packet's Headers
   std::size_t flows_per_stage = 0;
   std::size_t parse_stages = 0;
   std::size_t buffers = 0;
@@ -53,6 +58,9 @@ struct Plan {
   std::vector<unsigned> control_cpus{};  // those that no lcore has, or else all
   std::vector<std::string> warnings{};
 
+  [[nodiscard]] bool steers() const {
+    return parse_stages > 1 && dispatch == config::Dispatch::hash;
+  }
   [[nodiscard]] bool stages_own_conversations() const {
     return parse_stages == 1 || dispatch == config::Dispatch::hash;
   }
@@ -63,8 +71,10 @@ struct Plan {
   }
 };
 
-// Throws config::Error.
-Plan make_plan(const config::Config& config, const std::vector<unsigned>& allowed_cpus);
+// For a reload, `lcore_count` is how many run; it holds if the configuration names none. Throws
+// config::Error.
+Plan make_plan(const config::Config& config, const std::vector<unsigned>& allowed_cpus,
+               std::optional<std::size_t> lcore_count = std::nullopt);
 
 // For `check`.
 std::string describe(const Plan& plan, const config::Config& config);

@@ -8,14 +8,9 @@ namespace ringpipe {
 namespace {
 
 std::string describe_memory(const std::vector<MemoryUse>& uses) {
-  std::size_t total = 0;
   std::string parts;
-  for (const MemoryUse& use : uses) {
-    const std::size_t mebibytes = (use.bytes + (1 << 20) - 1) >> 20;
-    total += mebibytes;
-    parts += fmt::format("{:>12}  {}\n", mebibytes, use.what);
-  }
-  return fmt::format("memory: {} MiB in all, of which\n{}", total, parts);
+  for (const MemoryUse& use : uses) parts += fmt::format("{:>12}  {}\n", use.mebibytes(), use.what);
+  return fmt::format("memory: {} MiB in all, of which\n{}", total_mebibytes(uses), parts);
 }
 
 }  // namespace
@@ -54,7 +49,7 @@ std::string describe(const Plan& plan, const config::Config& config) {
                      config.rules.size(), dispatches.at(static_cast<std::size_t>(plan.dispatch)),
                      policies.at(static_cast<std::size_t>(plan.when_full)),
                      config.idle == config::Idle::spin ? "spin" : "sleep", plan.buffers,
-                     pool_bytes(plan.buffers) >> 20) +
+                     pool_bytes(plan.buffers, plan.carries_headers) >> 20) +
          describe_memory(memory_uses(plan, config));
 }
 

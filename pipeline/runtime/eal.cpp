@@ -68,7 +68,8 @@ void check_host(const config::Config& config, const Plan& plan) {
   }
   for (const config::Port& port : config.ports) {
     if (port.needs_dma && !user_gave(config, {"--no-huge"})) {
-      host::require_huge_pages(port, pool_bytes(plan.buffers) + for_devices_and_rules);
+      host::require_huge_pages(
+          port, pool_bytes(plan.buffers, plan.carries_headers) + for_devices_and_rules);
     }
   }
 }

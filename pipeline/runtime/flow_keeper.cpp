@@ -9,12 +9,13 @@ namespace ringpipe {
 namespace {
 
 template <typename Request>
-void await(const std::vector<std::shared_ptr<Request>>& requests) {
+void await(const std::vector<std::shared_ptr<Request>>& requests,
+           const std::function<void()>& wait) {
   const Time deadline = steady_time() + 10 * second;
   for (const auto& request : requests) {
     while (!request->is_done) {
       if (steady_time() > deadline) throw std::runtime_error("an lcore does not answer");
-      std::this_thread::sleep_for(std::chrono::microseconds{200});
+      wait();
     }
   }
 }
@@ -26,24 +27,20 @@ FlowKeeper::FlowKeeper(const config::Config& config, const config::Flows& flows,
     : setting_{plan.flows_per_stage, flows.timeouts, !config.reads_only_files()} {
   setting_.separate = flows.separate;
   setting_.follows_streams = config.has(&config::Action::Effects::follows_streams);
-  for (std::size_t id = 0; setting_.live && id < config.ports.size(); ++id) {
-    if (config.ports[id].is_read && config.ports[id].is_recorded)
-      setting_.files |= config::port_bit(id);
-  }
   if (!flows.log.empty())
     outlets_.emplace_back("log", open_flow_log(config, flows, names), plan.parse_stages);
   if (flows.ipfix)
     outlets_.emplace_back("ipfix", open_ipfix(*flows.ipfix, setting_.live), plan.parse_stages);
 }
 
-void FlowKeeper::equip(Lcore& lcore) {
+FlowTable& FlowKeeper::add_table(Lcore& lcore) {
   FlowTable::Setting setting = setting_;
   for (RecordOutlet& outlet : outlets_) setting.feeds.push_back(&outlet.feed(lcores_.size()));
-  lcore.parse->track_flows(std::move(setting));
   lcores_.push_back(&lcore);
+  return tables_.emplace_back(std::move(setting));
 }
 
-void FlowKeeper::start() { std::ranges::for_each(outlets_, &RecordOutlet::start); }
+void FlowKeeper::start() noexcept { std::ranges::for_each(outlets_, &RecordOutlet::start); }
 void FlowKeeper::stop() { std::ranges::for_each(outlets_, &RecordOutlet::stop); }
 
 std::size_t FlowKeeper::send_shunts(const std::shared_ptr<const ShuntSet>& shunts) {
@@ -58,7 +55,7 @@ std::vector<FlowRecord> FlowKeeper::largest(std::size_t count, std::optional<Com
   for (Lcore* const lcore : lcores_)
     lcore->send(
         message::ListFlows{listings.emplace_back(std::make_shared<FlowListing>(count, id))});
-  await(listings);
+  await(listings, [] { std::this_thread::sleep_for(std::chrono::microseconds{200}); });
   std::vector<FlowRecord> all;
   for (const auto& listing : listings)
     all.insert(all.end(), listing->largest.begin(), listing->largest.end());
@@ -67,14 +64,18 @@ std::vector<FlowRecord> FlowKeeper::largest(std::size_t count, std::optional<Com
   return all;
 }
 
-void FlowKeeper::forget_outputs(config::PortSet ports) {
-  std::vector<std::shared_ptr<OutputScrub>> scrubs;
+void FlowKeeper::forget(config::PortSet ports, const TagSet& tags,
+                        const std::function<void()>& wait) {
+  if (ports == 0 && tags.none()) return;
+  std::vector<std::shared_ptr<FlowScrub>> scrubs;
   for (Lcore* const lcore : lcores_) {
-    scrubs.emplace_back(std::make_shared<OutputScrub>())->ports = ports;
-    lcore->send(message::ScrubOutputs{scrubs.back()});
+    FlowScrub& scrub = *scrubs.emplace_back(std::make_shared<FlowScrub>());
+    scrub.ports = ports;
+    scrub.tags = tags;
+    lcore->send(message::ScrubFlows{scrubs.back()});
   }
-  await(scrubs);
-  std::ranges::for_each(outlets_, &RecordOutlet::catch_up);
+  await(scrubs, wait);
+  if (ports != 0) std::ranges::for_each(outlets_, &RecordOutlet::catch_up);
 }
 
 void FlowKeeper::log_losses() {
@@ -99,7 +100,7 @@ void FlowKeeper::read(Snapshot::Flows& flows) const {
     const auto outlet = std::ranges::find(outlets_, records.to, &RecordOutlet::name);
     if (outlet != outlets_.end()) records = {records.to, outlet->written(), outlet->lost()};
   }
-  for (const Lcore* const lcore : lcores_) lcore->parse->flows()->add_counters_to(flows);
+  for (const FlowTable& table : tables_) table.add_counters_to(flows);
   flows.active =
       flows.created - std::accumulate(flows.ended.begin(), flows.ended.end(), std::uint64_t{0});
   flows.capacity = setting_.capacity * lcores_.size();

@@ -15,9 +15,9 @@ class FlowKeeper {
   FlowKeeper(const config::Config& config, const config::Flows& flows, const Plan& plan,
              const PortNames& names);
 
-  // Gives the lcore's parse stage its table.
-  void equip(Lcore& lcore);
-  void start();
+  // Makes a table for the lcore's parse stage.
+  FlowTable& add_table(Lcore& lcore);
+  void start() noexcept;
   // After the lcores have ended their flows.
   void stop();
 
@@ -26,8 +26,9 @@ class FlowKeeper {
   // By bytes, the largest first; with `id`, only the open flows that have it. Throws
   // std::runtime_error if an lcore does not answer.
   std::vector<FlowRecord> largest(std::size_t count, std::optional<CommunityId> id = {});
-  // Before their ids go to other ports: no flow or record then names these. Throws likewise.
-  void forget_outputs(config::PortSet ports);
+  // Afterwards no flow or record names these ports, and no flow has a tally under these tags.
+  // `wait` is called while the lcores work. Throws likewise.
+  void forget(config::PortSet ports, const TagSet& tags, const std::function<void()>& wait);
   void log_losses();
 
   // For any thread.
@@ -37,6 +38,7 @@ class FlowKeeper {
  private:
   FlowTable::Setting setting_;
   std::deque<RecordOutlet> outlets_;
+  std::deque<FlowTable> tables_;
   std::vector<Lcore*> lcores_;
   Counter shunts_;
   std::uint64_t logged_refusals_ = 0, logged_overflows_ = 0;

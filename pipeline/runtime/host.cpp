@@ -26,6 +26,27 @@ double number_in(const fs::path& file, int position = 0) {
   return stream ? number : 0;
 }
 
+// The least limit that the process's cgroup, of either version, or any ancestor sets. `limit_of`
+// reads one from a group's directory, or gives 0. In a container the root is the group itself.
+template <typename LimitOf>
+std::optional<double> least_limit(const std::string& controller, LimitOf limit_of) {
+  std::optional<double> least;
+  std::ifstream groups{"/proc/self/cgroup"};
+  for (std::string line; std::getline(groups, line);) {
+    const std::size_t first = line.find(':'), last = line.find(':', first + 1);
+    const std::string controllers = "," + line.substr(first + 1, last - first - 1) + ",";
+    const bool unified = line.starts_with("0::");
+    if (!unified && controllers.find("," + controller + ",") == std::string::npos) continue;
+    for (fs::path group = line.substr(last + 1);; group = group.parent_path()) {
+      const double limit = limit_of(fs::path{"/sys/fs/cgroup"} / (unified ? "" : controller) /
+                                    group.relative_path());
+      if (limit > 0) least = std::min(least.value_or(limit), limit);
+      if (!group.has_relative_path()) break;
+    }
+  }
+  return least;
+}
+
 // What a NIC that is bound rightly may still lack, or nothing.
 std::string missing_for(const fs::path& device, const std::string& driver) {
   std::error_code none;
@@ -57,28 +78,18 @@ std::vector<unsigned> allowed_cpus() {
 }
 
 std::optional<double> cpu_quota() {
-  std::optional<double> least;
-  const auto consider = [&](double quota, double period) {
-    if (quota > 0 && period > 0) least = std::min(least.value_or(quota / period), quota / period);
-  };
-  std::ifstream groups{"/proc/self/cgroup"};
-  for (std::string line; std::getline(groups, line);) {
-    const bool unified = line.starts_with("0::");
-    if (!unified && line.find("cpu,") == std::string::npos &&
-        line.find("cpu:") == std::string::npos)
-      continue;
-    // Any ancestor may set the limit; in a container the root is the group itself.
-    for (fs::path group = line.substr(line.find(':', line.find(':') + 1) + 1);;
-         group = group.parent_path()) {
-      const fs::path directory =
-          (unified ? "/sys/fs/cgroup" : "/sys/fs/cgroup/cpu") / group.relative_path();
-      consider(number_in(directory / "cpu.max"), number_in(directory / "cpu.max", 1));
-      consider(number_in(directory / "cpu.cfs_quota_us"),
-               number_in(directory / "cpu.cfs_period_us"));
-      if (!group.has_relative_path()) break;
-    }
-  }
-  return least;
+  return least_limit("cpu", [](const fs::path& group) {
+    const double unified = number_in(group / "cpu.max"),
+                 legacy = number_in(group / "cpu.cfs_quota_us");
+    if (unified > 0) return unified / number_in(group / "cpu.max", 1);
+    return legacy > 0 ? legacy / number_in(group / "cpu.cfs_period_us") : 0;
+  });
+}
+
+std::optional<double> memory_limit() {
+  return least_limit("memory", [](const fs::path& group) {
+    return std::max(number_in(group / "memory.max"), number_in(group / "memory.limit_in_bytes"));
+  });
 }
 
 void raise_capabilities() {

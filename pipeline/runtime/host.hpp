@@ -14,6 +14,8 @@ std::vector<unsigned> allowed_cpus();
 
 // How many CPUs' worth of time the process's control group grants, if it sets a limit.
 std::optional<double> cpu_quota();
+// The bytes of memory that its cgroup allows, if that has a limit.
+std::optional<double> memory_limit();
 
 // Makes the capabilities that the process was granted effective. The container's binary has them
 // only as permitted, so that it still starts when they are dropped.

@@ -1,5 +1,7 @@
 #include "pipeline/runtime/lcore.hpp"
 
+#include <thread>
+
 #include <rte_cycles.h>
 
 namespace ringpipe {
@@ -79,15 +81,63 @@ void Lcore::obey_orders() {
 
 void Lcore::obey(message::Drain& /*order*/) {
   if (rx) rx->drain();
+  if (parse) parse->drain();
 }
 
 void Lcore::obey(message::Stop& /*order*/) { stopped_ = true; }
 
-void Lcore::obey(message::SwapRules& order) {
-  parse->outputs().remove_writers(order.removed_outputs);
-  for (auto& [port, writer] : order.added_outputs)
-    parse->outputs().add_writer(port, std::move(writer));
-  reports_.send(message::SwapRules{parse->swap_rules(std::move(order.table))});
+void Lcore::obey(message::Switch& order) {
+  const std::shared_ptr<Standstill>& standstill = order.change->standstill;
+  if (!standstill || come_to(*standstill)) apply(*order.change);
+  if (rx) rx->pause(false);
+  if (parse) parse->pause(false);
+  order.change.reset();
+  reports_.send(message::Done{});
+}
+
+// True if every lcore has come to rest; otherwise all go on as they were.
+bool Lcore::come_to(Standstill& standstill) {
+  using Outcome = Standstill::Outcome;
+  const Time began = steady_time();
+  const auto decide = [&](Outcome outcome) {
+    Outcome undecided = Outcome::pending;
+    return standstill.outcome.compare_exchange_strong(undecided, outcome);
+  };
+  const auto wait_until = [&](bool polls, auto is_done) {
+    while (standstill.outcome != Outcome::given_up && !is_done()) {
+      last_poll_.set(rte_rdtsc());
+      const Time now = steady_time();
+      if (now > standstill.deadline) decide(Outcome::given_up);
+      if (polls && poll_stages() != 0) continue;
+      now - began < long_yield
+          ? lfq::Native::yield()
+          : std::this_thread::sleep_for(std::chrono::nanoseconds{shortest_nap});
+    }
+  };
+  if (rx) rx->pause(true);
+  wait_until(true, [this] { return !rx || rx->is_empty(); });
+  --standstill.receiving;
+  wait_until(true, [&] { return standstill.receiving == 0; });
+  if (parse) parse->pause(true);
+  wait_until(true, [this] { return !parse || parse->is_empty(); });
+  --standstill.parsing;
+  wait_until(true, [&] { return standstill.parsing == 0; });
+  if (--standstill.sending == 0 && decide(Outcome::reached)) {
+    std::swap(tunnel_ports, *standstill.tunnels);
+    standstill.outcome = Outcome::agreed;
+  }
+  wait_until(false, [&] { return standstill.outcome == Outcome::agreed; });
+  return standstill.outcome == Outcome::agreed;
+}
+
+void Lcore::apply(LcoreChange& change) {
+  for (Source* const source : change.retired_sources) rx->retire(*source);
+  if (change.wiring) {
+    rx->rewire(*change.wiring);
+    has_inputs_ = true;
+  }
+  if (change.parse) parse->apply(*change.parse);
+  for (TxQueue* const queue : change.added_queues) add_queue(*queue);
 }
 
 void Lcore::obey(message::SwapCaptures& order) {
@@ -102,13 +152,17 @@ void Lcore::obey(message::ListFlows& order) {
   parse->flows()->start_listing(std::move(order.listing));
 }
 
-void Lcore::obey(message::ScrubOutputs& order) {
+void Lcore::obey(message::ScrubFlows& order) {
   parse->flows()->start_scrub(std::move(order.scrub));
 }
 
-void Lcore::obey(message::AddTxQueue& order) {
-  tx->add_queue(*order.queue);
+void Lcore::add_queue(TxQueue& queue) {
+  tx->add_queue(queue);
   if (std::exchange(reported_finish_, false)) reports_.send(message::Resumed{});
+}
+
+void Lcore::obey(message::AddTxQueue& order) {
+  add_queue(*order.queue);
   reports_.send(message::Done{});
 }
 
@@ -124,9 +178,11 @@ void Lcore::obey(message::AbandonRemovedOutputs& /*order*/) {
 
 void Lcore::report_progress() {
   const auto done = [](const auto& stage) { return !stage || stage->finished(); };
-  if (!done(rx)) return;
-  if (!std::exchange(reported_inputs_, true)) reports_.send(message::InputsEnded{});
-  if (done(parse) && done(tx) && !std::exchange(reported_finish_, true))
+  if (has_inputs_.load(std::memory_order_relaxed) && (!rx || !rx->has_live_source())) {
+    has_inputs_ = false;
+    reports_.send(message::InputsEnded{});
+  }
+  if (done(rx) && done(parse) && done(tx) && !std::exchange(reported_finish_, true))
     reports_.send(message::Finished{});
 }
 

@@ -11,17 +11,25 @@ namespace ringpipe {
 class Lcore {
  public:
   Lcore(Reports& reports, config::Idle idle, bool shares_cpu)
-      : reports_(reports), sleeps_(idle == config::Idle::sleep), shares_cpu_(shares_cpu) {}
+      : reports_(reports), sleeps_(idle == config::Idle::sleep), shares_cpu_(shares_cpu) {
+    constexpr std::size_t most_descriptors =
+        8192;  // for every port to have all its queues or peers
+    wait_.descriptors.reserve(most_descriptors);
+  }
 
   // Until it is told to stop.
   void run();
 
+  // Before it runs; afterwards, by a message.
+  void apply(LcoreChange& change);
   // Once it has stopped: drops what its stages still hold.
   void abandon();
 
   // The rest is for other threads.
   [[nodiscard]] std::array<Stage*, 3> stages() const { return {rx.get(), parse.get(), tx.get()}; }
   void send(Command command);
+  // False once all its inputs have ended.
+  [[nodiscard]] bool has_inputs() const { return has_inputs_; }
   [[nodiscard]] std::uint64_t busy_cycles() const { return busy_cycles_.get(); }
   [[nodiscard]] std::uint64_t last_poll() const { return last_poll_.get(); }
   [[nodiscard]] std::uint64_t orders_obeyed() const { return orders_.get(); }
@@ -37,14 +45,16 @@ class Lcore {
   void obey_orders();
   void obey(message::Drain& order);
   void obey(message::Stop& order);
-  void obey(message::SwapRules& order);
+  void obey(message::Switch& order);
   void obey(message::SwapCaptures& order);
   void obey(message::SwapShunts& order);
   void obey(message::ListFlows& order);
-  void obey(message::ScrubOutputs& order);
+  void obey(message::ScrubFlows& order);
   void obey(message::AddTxQueue& order);
   void obey(message::RemoveTxQueue& order);
   void obey(message::AbandonRemovedOutputs& order);
+  bool come_to(Standstill& standstill);
+  void add_queue(TxQueue& queue);
   void report_progress();
   bool try_yield();
   void rest(Time idle);
@@ -57,7 +67,7 @@ class Lcore {
   Time next_yield_ = 0;
   bool stopped_ = false;
   std::atomic<bool> ended_{false};
-  bool reported_inputs_ = false;
+  std::atomic<bool> has_inputs_{true};
   bool reported_finish_ = false;
   Wait wait_;
   alignas(128) Counter busy_cycles_;

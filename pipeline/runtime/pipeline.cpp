@@ -19,7 +19,7 @@ constexpr std::uint64_t seconds_until_stuck = 2;
 void Pipeline::start() {
   for (const auto& open : ports_) open->port->start();
   if (flows_) flows_->start();
-  ports_.await_pending_probes();
+  PortTable::await_pending_probes(ports_.all(), config_);
   maintain_ports();
   started_at_.set(steady_time());
   running_ = true;
@@ -35,6 +35,7 @@ void Pipeline::start() {
 }
 
 void Pipeline::drain() {
+  if (std::exchange(is_draining_, true)) return;
   for (Lcore& lcore : lcores_) lcore.send(message::Drain{});
 }
 
@@ -64,10 +65,10 @@ void Pipeline::order(std::size_t lcore, Command command) {
 }
 
 // False if an lcore is stuck. That obeys when it moves again; /healthz reports it meanwhile.
-bool Pipeline::await_answers() {
+bool Pipeline::await_answers(const Serve& serve) {
   while (answers_pending_ != 0 && !stuck_lcore()) {
     pollfd answer{reports_.descriptor(), POLLIN, 0};
-    poll(&answer, 1, 100);
+    serve ? serve(100 * millisecond) : void(poll(&answer, 1, 100));
     receive_reports();
   }
   return answers_pending_ == 0;
@@ -147,13 +148,11 @@ bool Pipeline::finished() {
 
 void Pipeline::receive_reports() {
   reports_.receive([this](const Report& report) {
-    if (std::holds_alternative<message::InputsEnded>(report)) {
-      ++inputs_ended_;
-    } else if (std::holds_alternative<message::Finished>(report)) {
+    if (std::holds_alternative<message::Finished>(report)) {
       ++finished_;
     } else if (std::holds_alternative<message::Resumed>(report)) {
       --finished_;
-    } else {
+    } else if (!std::holds_alternative<message::InputsEnded>(report)) {
       --answers_pending_;
     }
   });
@@ -179,7 +178,9 @@ bool Pipeline::all_outputs_failed() const {
 
 double Pipeline::progress() const {
   double least = 1;
-  for (const Port* const input : inputs_) least = std::min(least, input->progress());
+  for (const auto& open : ports_) {
+    if (open->config.is_read) least = std::min(least, open->port->progress());
+  }
   return least;
 }
 
@@ -194,8 +195,9 @@ std::optional<std::size_t> Pipeline::stuck_lcore() const {
 std::optional<std::string> Pipeline::ailment() const {
   if (const std::optional<std::size_t> stuck = stuck_lcore())
     return fmt::format("lcore {} has stopped polling", *stuck);
-  for (const Port* const port : inputs_) {
-    if (port->is_deaf()) return describe(config_.ports[port->id()]) + " does not read what arrives";
+  const std::unique_lock lock = ports_.lock();
+  for (const auto& open : ports_) {
+    if (open->port->is_deaf()) return describe(open->config) + " does not read what arrives";
   }
   return std::nullopt;
 }

@@ -1,19 +1,18 @@
-// A plan, built and running. The control thread calls it; `snapshot` and `ailment` are for any.
+// A plan, built and running. The control thread calls it, unless a function says otherwise.
 #pragma once
 
 #include <deque>
-#include <mutex>
 
-#include "pipeline/plan/plan.hpp"
-#include "pipeline/runtime/flow_keeper.hpp"
 #include "pipeline/runtime/lcore.hpp"
-#include "pipeline/runtime/pool.hpp"
-#include "pipeline/runtime/port_table.hpp"
+#include "pipeline/runtime/next_state.hpp"
 
 namespace ringpipe {
 
 class Pipeline {
  public:
+  // Lets the control thread do its other work for at most this long, while a reload waits.
+  using Serve = std::function<void(Time longest)>;
+
   // Needs the EAL. Opens every port, and changes no file. Throws std::runtime_error.
   Pipeline(const config::Config& config, const Plan& plan);
   Pipeline(const Pipeline&) = delete;
@@ -25,9 +24,12 @@ class Pipeline {
   // Ends the lcores, drops what they still hold, and closes the ports.
   void stop();
 
-  // Takes its rules, outputs and probes; its ports are numbered as `port_settings` are. Returns
-  // warnings, once every stage has changed. Throws std::runtime_error, and then nothing changed.
-  std::vector<std::string> reconfigure(const config::Config& fresh);
+  // A reload's two steps, of which each throws std::runtime_error and then has changed nothing. The
+  // first can be slow, and may run on another thread while the control thread does anything but the
+  // second. The ports of `fresh` are numbered as those of `config` are.
+  [[nodiscard]] std::unique_ptr<NextState> prepare(config::Config fresh);
+  // Returns warnings, once every stage has changed and the removed ports are closed.
+  std::vector<std::string> switch_to(std::unique_ptr<NextState> next, const Serve& serve);
   // Throws config::Error, or std::runtime_error if the run has no flow table.
   void drain_output(const std::string& name, bool is_draining);
   // Throws config::Error.
@@ -49,13 +51,13 @@ class Pipeline {
   void receive_reports();
   [[nodiscard]] int report_descriptor() const { return reports_.descriptor(); }
 
-  // As the run began. `port_settings` has the ports as they are, by id, with those that are
-  // retired.
+  // The one in force. Its ports are by id, and include those that are retired.
   [[nodiscard]] const config::Config& config() const { return config_; }
-  [[nodiscard]] const std::vector<config::Port>& port_settings() const { return port_settings_; }
   [[nodiscard]] const PortNames& port_names() const { return names_; }
   [[nodiscard]] const Plan& plan() const { return plan_; }
-  [[nodiscard]] bool inputs_ended() const { return inputs_ended_ == lcores_.size(); }
+  [[nodiscard]] bool inputs_ended() const {
+    return std::ranges::none_of(lcores_, &Lcore::has_inputs);
+  }
   // Every packet has left the stages, and the devices behind them.
   bool finished();
   [[nodiscard]] bool has_failed() const;
@@ -63,24 +65,29 @@ class Pipeline {
   // The share of the input files that has been read.
   [[nodiscard]] double progress() const;
 
+  // These three are for any thread.
   [[nodiscard]] Snapshot snapshot() const;
   [[nodiscard]] std::optional<std::size_t> stuck_lcore() const;
   // What /healthz reports, if anything: a stuck lcore or a deaf port.
   [[nodiscard]] std::optional<std::string> ailment() const;
 
  private:
-  [[nodiscard]] std::shared_ptr<const RuleTable> compile_rules(const config::Config& config);
-  [[nodiscard]] std::unique_ptr<OpenPort> open(const config::Port& settings, config::PortId id);
-  void add_rings(OpenPort& output, const Plan& plan);
-  [[nodiscard]] std::unique_ptr<RingWriter> writer_for(OpenPort& output, unsigned queue,
-                                                       std::size_t lcore);
+  // assembly.cpp has these, which build the next state.
+  void add_stages(const config::Config& config, const Plan& plan);
+  void build(NextState& next);
+  void find_changes(NextState& next) const;
+  void require_memory(const NextState& next) const;
+  void open_port(NextState& next, config::PortId id);
+  [[nodiscard]] OpenPort& port_in(const NextState& next, config::PortId id) const;
+  void wire_inputs(NextState& next);
+  void wire_outputs(NextState& next);
+
+  // reconfigure.cpp has these, which switch to it.
+  std::vector<OpenPort*> install(NextState& next);
+  void close_ports(const std::vector<OpenPort*>& ports, const Serve& serve);
+
   void order(std::size_t lcore, Command command);
-  bool await_answers();
-  void start_output(OpenPort& output);
-  void close_outputs(const std::vector<OpenPort*>& outputs);
-  void add_rx_stage(std::size_t index);
-  void add_stages(std::size_t index, std::size_t parse_index);
-  Horizon* horizon_of(std::size_t lcore);
+  bool await_answers(const Serve& serve = {});
   void read_stages(Snapshot& snapshot) const;
   void read_rings(Snapshot& snapshot) const;
   void read_rules(Snapshot& snapshot) const;
@@ -88,25 +95,24 @@ class Pipeline {
   void log_losses();
   void log_advice();
 
-  const config::Config& config_;
-  const Plan& plan_;
-  std::vector<config::Port> port_settings_ = config_.ports;
-  PortNames names_{config_.ports};
+  // A reload replaces what is here under the port table's lock, under which other threads read
+  // them.
+  config::Config config_;
+  Plan plan_;
+  PortNames names_;
   Pool pool_;
   SharedState state_;
+  std::shared_ptr<TagRegistry> tags_ = TagRegistry::of(state_);
+  RunFlags run_flags_;
   PortTable ports_;
-  TxStage::Setting tx_setting_{};
-  std::vector<const Port*> inputs_;
-  std::deque<PacketRing> parse_rings_;  // the first of the plan's
-  Reports reports_;
-  std::optional<FlowKeeper> flows_;
-  std::deque<Lcore> lcores_;
-  std::deque<Horizon> horizons_;  // one for each lcore
-
-  mutable std::mutex rules_mutex_;
   std::shared_ptr<const RuleTable> rules_;
+  std::deque<PacketRing> parse_rings_;  // the first of the plan's
+  std::unique_ptr<FlowKeeper> flows_;
+  Reports reports_;
+  std::deque<Lcore> lcores_;
+
   std::size_t answers_pending_ = 0;
-  std::size_t inputs_ended_ = 0;
+  bool is_draining_ = false;
   std::size_t finished_ = 0;
   Snapshot::Drops logged_drops_{};
   config::PortSet advised_ports_ = 0;

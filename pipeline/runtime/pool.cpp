@@ -30,21 +30,25 @@ std::size_t most_buffers(std::size_t buffers, Pool::Setting setting) {
 
 Pool::Pool(std::size_t buffers, Setting setting)
     : capacity_(buffers),
-      pool_(rte_mempool_create_empty("packets", most_buffers(buffers, setting), buffer_size,
-                                     pool_cache_size, sizeof(rte_pktmbuf_pool_private),
+      pool_(rte_mempool_create_empty("packets", most_buffers(buffers, setting),
+                                     buffer_size(setting.carries_headers), pool_cache_size,
+                                     sizeof(rte_pktmbuf_pool_private),
                                      static_cast<int>(rte_socket_id()),
                                      setting.in_eal_memory ? 0 : RTE_MEMPOOL_F_NO_IOVA_CONTIG),
             rte_mempool_free) {
   const auto require = [&](bool success, int error) {
     if (success) return;
     throw std::runtime_error(fmt::format("cannot make {} packet buffers ({} MiB): {}", buffers,
-                                         pool_bytes(buffers) >> 20, rte_strerror(error)));
+                                         pool_bytes(buffers, setting.carries_headers) >> 20,
+                                         rte_strerror(error)));
   };
   require(pool_ != nullptr, rte_errno);
   const int handled =
       rte_mempool_set_ops_byname(get(), handler_for(setting.lcores_share_cpus), nullptr);
   require(handled == 0, -handled);
-  rte_pktmbuf_pool_private layout{RTE_MBUF_DEFAULT_BUF_SIZE, buffer_meta_size, 0};
+  rte_pktmbuf_pool_private layout{
+      RTE_MBUF_DEFAULT_BUF_SIZE,
+      static_cast<std::uint16_t>(buffer_private_size(setting.carries_headers)), 0};
   rte_pktmbuf_pool_init(get(), &layout);
 
   int made = 0;
@@ -65,28 +69,31 @@ std::size_t Pool::stride() const {
 }
 
 // DPDK's own populate would hand buffers out before they are initialised.
-bool Pool::grow_to(std::size_t buffers) {
-  if (buffers <= capacity_) return true;
-  if (buffers > get()->size) return false;
-  std::vector<void*> fresh(buffers - capacity_);
-  auto* const memory = static_cast<char*>(additions_.emplace_back(fresh.size() * stride()).data());
-  for (std::size_t i = 0; i < fresh.size(); ++i) {
-    fresh[i] = memory + i * stride() + get()->header_size;
-    *rte_mempool_get_header(fresh[i]) = {{}, get(), reinterpret_cast<rte_iova_t>(fresh[i])};
-    rte_pktmbuf_init(get(), nullptr, fresh[i], 0);
+std::optional<Pool::Growth> Pool::prepare_growth(std::size_t buffers) const {
+  if (buffers <= capacity_) return Growth{};
+  if (buffers > get()->size) return std::nullopt;
+  const std::size_t count = buffers - capacity_;
+  Growth growth{std::make_unique<HugeMemory>(count * stride()), {}};
+  for (std::size_t i = 0; i < count; ++i) {
+    void* const buffer =
+        static_cast<char*>(growth.memory->data()) + i * stride() + get()->header_size;
+    *rte_mempool_get_header(buffer) = {{}, get(), reinterpret_cast<rte_iova_t>(buffer)};
+    rte_pktmbuf_init(get(), nullptr, buffer, 0);
+    growth.buffers.push_back(buffer);
   }
-  capacity_ = buffers;
-  rte_mempool_generic_put(get(), fresh.data(), fresh.size(), nullptr);
-  return true;
+  return growth;
+}
+
+void Pool::grow(Growth growth) {
+  if (growth.buffers.empty()) return;
+  additions_.push_back(std::move(growth.memory));
+  capacity_ += growth.buffers.size();
+  rte_mempool_generic_put(get(), growth.buffers.data(), growth.buffers.size(), nullptr);
 }
 
 std::size_t Pool::in_use() const {
   const std::size_t available = rte_mempool_avail_count(get());
   return std::max(capacity(), available) - available;
-}
-
-const char* Pool::page_kind() const {
-  return !memory_ || memory_->is_reserved() ? "reserved" : "transparent";
 }
 
 }  // namespace ringpipe

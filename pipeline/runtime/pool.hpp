@@ -3,8 +3,9 @@
 
 #include <atomic>
 #include <cstddef>
-#include <deque>
 #include <memory>
+#include <optional>
+#include <vector>
 
 #include "stages/base/huge_memory.hpp"
 
@@ -18,27 +19,36 @@ class Pool {
     bool in_eal_memory = false;
     bool lcores_share_cpus = false;
     bool may_grow = false;  // not if a driver has been told where the buffers lie
+    bool carries_headers = false;
+  };
+  // Buffers that are ready to be added. If they never are, they are just freed.
+  struct Growth {
+    std::unique_ptr<HugeMemory> memory;
+    std::vector<void*> buffers;
   };
 
   // Unless a device needs the EAL's memory, the pool maps its own: `--no-huge` would give it 4 KiB
   // pages. Throws std::runtime_error.
   Pool(std::size_t buffers, Setting setting);
 
-  // While lcores use it. False if it cannot have that many. Throws std::runtime_error.
-  bool grow_to(std::size_t buffers);
+  // What it lacks of that many buffers; none if it cannot have them. Throws std::runtime_error.
+  [[nodiscard]] std::optional<Growth> prepare_growth(std::size_t buffers) const;
+  // While lcores use it.
+  void grow(Growth growth);
 
   [[nodiscard]] rte_mempool* get() const { return pool_.get(); }
   [[nodiscard]] std::size_t capacity() const { return capacity_; }
   // Exact only while no lcore runs.
   [[nodiscard]] std::size_t in_use() const;
-  [[nodiscard]] const char* page_kind() const;
+  // Reserved huge pages do not count against a cgroup's limit on memory.
+  [[nodiscard]] bool is_on_reserved_pages() const { return !memory_ || memory_->is_reserved(); }
 
  private:
   [[nodiscard]] std::size_t stride() const;
 
   std::atomic<std::size_t> capacity_;
   std::unique_ptr<HugeMemory> memory_;
-  std::deque<HugeMemory> additions_;
+  std::vector<std::unique_ptr<HugeMemory>> additions_;
   std::unique_ptr<rte_mempool, void (*)(rte_mempool*)> pool_;
 };
 

@@ -1,14 +1,10 @@
 #include "pipeline/runtime/port_table.hpp"
 
 #include "stages/base/log.hpp"
+#include "stages/ports/own_traffic.hpp"
 
 namespace ringpipe {
 namespace {
-
-void add(Port::Stats& sum, Port::Stats more) {
-  sum.packets += more.packets;
-  sum.bytes += more.bytes;
-}
 
 bool is_failing(const OpenPort& open) { return open.probe && open.probe->is_failing(); }
 
@@ -49,6 +45,13 @@ void log_change(const OpenPort& open, PortState before) {
 
 }  // namespace
 
+PortTotals& PortTotals::operator+=(const PortTotals& more) {
+  received = {received.packets + more.received.packets, received.bytes + more.received.bytes};
+  sent = {sent.packets + more.sent.packets, sent.bytes + more.sent.bytes};
+  missed += more.missed;
+  return *this;
+}
+
 // A packet moves from the ring to the sink and then to the kernel, and each step is read so that
 // one which moves meanwhile is counted twice rather than missed.
 OpenPort::Queued OpenPort::queued() const {
@@ -72,14 +75,14 @@ OpenPort* PortTable::find(config::PortId id) const {
 }
 
 std::vector<OpenPort*> PortTable::replace(config::PortSet removed, Ports added) {
-  const auto guard = lock();
   for (const auto& fresh : added) {
     if (OpenPort* const old = find(fresh->port->id())) {
-      fresh->probe = std::exchange(old->probe, std::nullopt);
-      fresh->sent_earlier = std::exchange(old->sent_earlier, {});
+      if (old->probe) fresh->probe = std::exchange(old->probe, std::nullopt);
+      fresh->earlier = std::exchange(old->earlier, {});
       fresh->is_draining = old->is_draining;
     }
   }
+  expected_ = 0;
   std::vector<OpenPort*> gone;
   for (std::unique_ptr<OpenPort>& open : open_) {
     if ((removed & open->bit()) != 0) gone.push_back(leaving_.emplace_back(std::move(open)).get());
@@ -97,8 +100,8 @@ void PortTable::forget(OpenPort& removed) {
   std::unique_ptr<OpenPort> closing;  // which may wait on the kernel, so after the lock has gone
   const auto guard = lock();
   OpenPort* const successor = find(port.id());
-  add(successor != nullptr ? successor->sent_earlier : sent_, port.sent());
-  add(sent_, removed.sent_earlier);
+  (successor != nullptr ? successor->earlier : removed_) += PortTotals::of(port);
+  removed_ += removed.earlier;
   copied_ += port.copied();
   for (std::size_t reason = 0; reason < lost_.size(); ++reason) lost_[reason] += port.lost(reason);
   closing = std::move(*std::ranges::find(leaving_, &removed, &std::unique_ptr<OpenPort>::get));
@@ -107,7 +110,16 @@ void PortTable::forget(OpenPort& removed) {
 
 void PortTable::follow(const config::Config& config, SharedState& state) {
   is_file_job_ = config.reads_only_files();
+  const std::shared_ptr<OwnTraffic> shared = OwnTraffic::of(state);
+  OwnTraffic& own = *shared;
+  own.visible = own.visible_everywhere = false;
   for (const auto& open : open_) {
+    own.visible = own.visible || open->port->sees_own_traffic();
+    own.visible_everywhere =
+        own.visible_everywhere || (open->config.is_read && open->config.is_cooked);
+  }
+  for (const auto& open : open_) {
+    open->port->follow(config.ports[open->port->id()]);
     const std::optional<config::Probe>& wanted = config.ports[open->port->id()].probe;
     if (!wanted) {
       open->probe.reset();
@@ -123,15 +135,24 @@ void PortTable::follow(const config::Config& config, SharedState& state) {
   }
 }
 
-void PortTable::await_pending_probes() {
+void PortTable::expect(config::PortSet ports) {
+  expected_ = ports;
+  update_states();
+}
+
+void PortTable::await_pending_probes(const Ports& ports, const config::Config& config) {
+  config::PortSet balanced = 0;
+  for (const config::Rule& rule : config.rules)
+    balanced |= rule.balance ? rule.balance->ports() : 0;
   // A file loses nothing by waiting, and a job's results should repeat.
-  const Time deadline = steady_time() + (is_file_job_ ? 2 * second : 250 * millisecond);
+  const Time deadline =
+      steady_time() + (config.reads_only_files() ? 2 * second : 250 * millisecond);
   for (Time now = steady_time(); now < deadline; now = steady_time()) {
     Wait wait;
-    for (const auto& open : open_) {
+    for (const auto& open : ports) {
       if (!open->probe || !open->probe->is_pending()) continue;
       open->probe->attend();
-      if (open->probe->is_pending() && is_balanced(*open)) open->probe->prepare(wait);
+      if (open->probe->is_pending() && (balanced & open->bit()) != 0) open->probe->prepare(wait);
     }
     if (wait.timeout == never) return;
     wait.at_most(deadline - now);
@@ -148,7 +169,7 @@ void PortTable::set_draining(OpenPort& output, bool is_draining) {
     const auto guard = lock();
     output.is_draining = is_draining;
   }
-  judge();
+  update_states();
 }
 
 bool PortTable::is_balanced(const OpenPort& output) const {
@@ -169,7 +190,7 @@ void PortTable::attend() {
     open->port->attend();
     if (open->probe) open->probe->attend();
   }
-  judge();
+  update_states();
 }
 
 void PortTable::prepare(Wait& wait) const {
@@ -179,9 +200,9 @@ void PortTable::prepare(Wait& wait) const {
   }
 }
 
-void PortTable::judge() {
+void PortTable::update_states() {
   const auto publish = [this](std::atomic<config::PortSet>& set, auto is_member) {
-    config::PortSet members = 0;
+    config::PortSet members = &set == &states_.down ? expected_ : 0;
     for (const auto& open : open_) members |= is_member(*open) ? open->bit() : 0;
     if (set != members) set = members;
   };
@@ -222,29 +243,39 @@ void PortTable::stop() {
   }
 }
 
-void PortTable::read_sent(Snapshot& snapshot) const {
-  Port::Stats to_removed = sent_;
-  std::array<Port::Stats, config::limits::ports> to_predecessors{};
+// Of the open port with this id, and those that it has replaced.
+PortTotals PortTable::totals_of(config::PortId id) const {
+  const OpenPort& open = *find(id);
+  PortTotals totals = PortTotals::of(*open.port) += open.earlier;
   for (const auto& old : leaving_) {
-    const config::PortId id = old->port->id();
-    add(find(id) != nullptr ? to_predecessors[id] : to_removed, old->port->sent());
-    add(to_removed, old->sent_earlier);
+    if (old->port->id() == id) totals += PortTotals::of(*old->port);
   }
-  snapshot.sent = snapshot.sent_to_removed_ports = to_removed.packets;
+  return totals;
+}
+
+PortTotals PortTable::totals_of_removed() const {
+  PortTotals totals = removed_;
+  for (const auto& old : leaving_) {
+    totals += old->earlier;
+    if (find(old->port->id()) == nullptr) totals += PortTotals::of(*old->port);
+  }
+  return totals;
+}
+
+void PortTable::read_sent(Snapshot& snapshot) const {
+  snapshot.sent = snapshot.sent_to_removed_ports = totals_of_removed().sent.packets;
   for (const auto& open : open_) {
     const Port& port = *open->port;
-    Port::Stats sent = port.sent();
-    add(sent, open->sent_earlier);
-    add(sent, to_predecessors[port.id()]);
-    snapshot.sent += sent.packets;
+    const PortTotals totals = totals_of(port.id());
+    snapshot.sent += totals.sent.packets;
     snapshot.ports.push_back({.id = port.id(),
                               .name = open->config.name,
                               .kind = open->config.kind,
                               .is_read = port.is_read(),
                               .up = port.is_up(),
-                              .sent = sent.packets,
-                              .sent_bytes = sent.bytes,
-                              .missed = port.missed(),
+                              .sent = totals.sent.packets,
+                              .sent_bytes = totals.sent.bytes,
+                              .missed = totals.missed,
                               .receive_errors = port.receive_errors(),
                               .reopened = port.reopened(),
                               .deaf = port.is_deaf(),
@@ -265,10 +296,11 @@ void PortTable::read_lost(Snapshot& snapshot) const {
 }
 
 void PortTable::read_received(Snapshot& snapshot) const {
+  snapshot.received = snapshot.received_by_removed_ports = totals_of_removed().received.packets;
   snapshot.copied += copied_;
   for (const auto& old : leaving_) snapshot.copied += old->port->copied();
   for (std::size_t i = 0; i < open_.size(); ++i) {
-    const Port::Stats received = open_[i]->port->received();
+    const Port::Stats received = totals_of(open_[i]->port->id()).received;
     snapshot.copied += open_[i]->port->copied();
     snapshot.ports[i].received = received.packets;
     snapshot.ports[i].received_bytes = received.bytes;

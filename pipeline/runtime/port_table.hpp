@@ -9,11 +9,21 @@
 #include "pipeline/runtime/snapshot.hpp"
 #include "stages/base/output_states.hpp"
 #include "stages/ports/probe.hpp"
+#include "stages/rings/ring_writer.hpp"
 #include "stages/tx_stage.hpp"
 
 namespace ringpipe {
 
-// A port, with the rings that feed it.
+// What ports have counted that are no longer open.
+struct PortTotals {
+  Port::Stats received, sent;
+  std::uint64_t missed = 0;
+
+  static PortTotals of(const Port& port) { return {port.received(), port.sent(), port.missed()}; }
+  PortTotals& operator+=(const PortTotals& more);
+};
+
+// A port, with its sources and the rings that feed it. Stages borrow those.
 struct OpenPort {
   struct Queue {
     Queue(Plan::Ring its_plan, std::size_t size)
@@ -22,6 +32,7 @@ struct OpenPort {
     Plan::Ring plan;
     PacketRing ring;
     std::unique_ptr<TxQueue> tx;
+    std::deque<RingWriter> writers;  // which parse stages borrow
   };
 
   // What is on its way to the port's sensor.
@@ -37,9 +48,10 @@ struct OpenPort {
 
   const config::Port config;
   std::unique_ptr<Port> port;
+  std::vector<std::unique_ptr<Source>> sources;  // by receive queue
   std::deque<Queue> queues;
   std::optional<Probe> probe;
-  Port::Stats sent_earlier;  // by the ports that had its name before a reload changed them
+  PortTotals earlier;  // of the ports that had its name before a reload changed them
   bool is_draining = false;
   PortState state = config.probe ? PortState::probe_pending : PortState::up;
   std::string cause;
@@ -52,17 +64,21 @@ class PortTable {
   // In the order of their ids.
   [[nodiscard]] auto begin() const { return open_.begin(); }
   [[nodiscard]] auto end() const { return open_.end(); }
+  [[nodiscard]] const Ports& all() const { return open_; }
   [[nodiscard]] OpenPort* find(config::PortId id) const;
 
-  // Takes `added` in place of `removed`, and returns those. They are counted until `forget`.
+  // Under the lock. Takes `added` in place of `removed`, and returns those. They are counted until
+  // `forget`.
   std::vector<OpenPort*> replace(config::PortSet removed, Ports added);
   // Stops and closes a removed port that no lcore has.
   void forget(OpenPort& removed);
-  // Takes over its probes, and its groups of balanced ports.
+  // Takes over its probes and its groups of balanced ports, and tells each port its settings.
   void follow(const config::Config& config, SharedState& state);
   // Gives new probes a moment to answer, so that a healthy pool's first flows are spread as later
   // ones are, and do not all go to the sensor that answers first.
-  void await_pending_probes();
+  static void await_pending_probes(const Ports& ports, const config::Config& config);
+  // From a reload's switch until `replace`, `balance` takes these new ports for down.
+  void expect(config::PortSet ports);
   void set_draining(OpenPort& output, bool is_draining);
   [[nodiscard]] bool is_balanced(const OpenPort& output) const;
 
@@ -81,15 +97,18 @@ class PortTable {
   void read_received(Snapshot& snapshot) const;
 
  private:
-  void judge();
+  void update_states();
+  [[nodiscard]] PortTotals totals_of(config::PortId id) const;
+  [[nodiscard]] PortTotals totals_of_removed() const;
 
   mutable std::mutex mutex_;
   Ports open_, leaving_;
   std::set<config::PortSet> groups_;
   OutputStates states_;
+  config::PortSet expected_ = 0;
   bool is_file_job_ = false;
   // Of the ports that are forgotten.
-  Port::Stats sent_;
+  PortTotals removed_;
   std::uint64_t copied_ = 0;
   Snapshot::Drops lost_{};
 };

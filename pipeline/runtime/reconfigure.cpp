@@ -1,127 +1,126 @@
-// Changes a running pipeline: its rules, its outputs, and which of them drain.
-#include <thread>
-
+// Switches a running pipeline to the state that assembly.cpp has built, and drains its outputs.
 #include "pipeline/runtime/pipeline.hpp"
 #include "stages/base/log.hpp"
 
 namespace ringpipe {
 namespace {
 
-// How long a removed output has to send what waits for it.
-constexpr Time farewell_time = 2 * second;
+// How long a removed output has to send what waits for it, and the lcores to come to a standstill.
+constexpr Time patience = 2 * second;
+constexpr Time short_wait = 200 * microsecond;
 
-// A port that has changed is both removed and added, under one id.
-struct PortChanges {
-  PortChanges(const std::vector<config::Port>& before, const std::vector<config::Port>& after) {
-    for (std::size_t id = 0; id < after.size(); ++id) {
-      const bool was_open = id < before.size() && before[id].retirement == 0;
-      const bool is_open = after[id].retirement == 0;
-      if (was_open && is_open && before[id].canonical == after[id].canonical) continue;
-      if (was_open) removed |= config::port_bit(id);
-      if (is_open) added |= config::port_bit(id);
-      if (id < before.size() && before[id].name != after[id].name) renamed |= config::port_bit(id);
-    }
-  }
-
-  config::PortSet removed = 0, added = 0;
-  config::PortSet renamed = 0;  // retired ids that other ports now take
-};
-
-bool has_left(const OpenPort* output) {
+bool has_sent_all(const OpenPort* output) {
   return std::ranges::all_of(output->queues,
                              [](const OpenPort::Queue& queue) { return queue.tx->done.load(); });
 }
 
 }  // namespace
 
-std::vector<std::string> Pipeline::reconfigure(const config::Config& fresh) {
-  const PortChanges changes{port_settings_, fresh.ports};
-  if ((changes.added | changes.removed) != 0 && !await_answers())
-    throw std::runtime_error("an lcore has stopped polling, so no port can change");
-  auto table = compile_rules(fresh);
-  const Plan plan = make_plan(fresh, plan_.allowed_cpus);
-  PortTable::Ports opened;
-  std::vector<OpenPort*> added;
-  for (config::PortSet rest = changes.added; rest != 0; rest &= rest - 1) {
-    const config::PortId id = std::countr_zero(rest);
-    added.push_back(opened.emplace_back(open(fresh.ports[id], id)).get());
-    add_rings(*added.back(), plan);
-  }
-  std::vector<std::string> warnings = fresh.warnings;
-  if (changes.added != 0 && !pool_.grow_to(plan.buffers)) {
-    warnings.emplace_back(
-        "the pool of packet buffers cannot grow for the new outputs, so several that stall at once "
-        "may use it up; a restart sizes it anew");
-  }
-  if (flows_ && changes.renamed != 0) flows_->forget_outputs(changes.renamed);
+std::vector<std::string> Pipeline::switch_to(std::unique_ptr<NextState> next, const Serve& serve) {
+  const auto wait_briefly = [&] { serve(short_wait); };
+  PortTable::await_pending_probes(next->opened, next->config);
+  if (flows_) flows_->forget(next->renamed, {}, wait_briefly);
+  if (!await_answers(serve) || stuck_lcore())
+    throw std::runtime_error("an lcore has stopped polling");
+  if (next->rewires && is_draining_)
+    throw std::runtime_error("the run is ending, so no input can change");
 
-  // Nothing fails from here on.
-  port_settings_ = fresh.ports;
-  names_.follow(port_settings_);
-  // A ring with no writer counts as closed, so all of them are made before any lcore has it.
-  std::map<std::size_t, message::SwapRules> swaps;
-  for (std::size_t lcore = 0; lcore < lcores_.size(); ++lcore) {
-    if (lcores_[lcore].parse) swaps[lcore] = {table, changes.removed};
-    for (const Plan::TxQueue& planned : plan.lcores[lcore].parse_outputs) {
-      for (OpenPort* const output : added) {
-        if (output->port->id() != planned.queue.port) continue;
-        swaps[lcore].added_outputs.emplace_back(planned.queue.port,
-                                                writer_for(*output, planned.queue.index, lcore));
+  // The lcores switch first, since only they can still refuse.
+  const auto standstill =
+      next->rewires ? std::make_shared<Standstill>(lcores_.size(), steady_time() + patience,
+                                                   std::make_unique<TunnelPorts>(next->config))
+                    : nullptr;
+  names_.follow(next->config.ports);
+  ports_.expect(next->added & ~next->removed);
+  for (std::size_t i = 0; i < lcores_.size(); ++i) {
+    next->changes[i]->standstill = standstill;
+    order(i, message::Switch{next->changes[i]});
+  }
+  // They borrow from `next`, so even one that sticks now must be waited for.
+  while (!await_answers(serve)) serve(100 * millisecond);
+  if (standstill && standstill->outcome != Standstill::Outcome::agreed) {
+    names_.follow(config_.ports);
+    ports_.expect(0);
+    throw std::runtime_error(
+        "the inputs cannot change while packets wait for a stalled output; let it read, or remove "
+        "it in a reload of its own");
+  }
+
+  const bool has_new_flows = next->flows != nullptr;
+  const std::vector<OpenPort*> removed = install(*next);
+  if (has_new_flows) flows_->start();
+  const auto start = [&](bool is_late) {
+    for (const auto& open : ports_) {
+      if ((next->added & open->bit()) == 0) continue;
+      const bool is_successor = (next->successors & open->bit()) != 0;
+      // An input starts at once, even if its sending side has to wait.
+      if (is_late == (is_successor && !open->config.is_read)) {
+        log::info("{}: opened", describe(open->config));
+        open->port->start();
       }
+      for (std::size_t i = 0; is_late && is_successor && i < open->queues.size(); ++i)
+        order(open->queues[i].plan.readers.front(), message::AddTxQueue{open->queues[i].tx.get()});
     }
+  };
+  start(false);
+  for (OpenPort* const old : removed) {
+    if (old->config.is_read) old->port->stop();
   }
-  const std::vector<OpenPort*> removed = ports_.replace(changes.removed, std::move(opened));
-  ports_.follow(fresh, state_);
-  ports_.await_pending_probes();
-  // One that takes over a file, an interface or a peer waits for the last packets that go there.
-  const auto heirs = std::partition(added.begin(), added.end(), [&](const OpenPort* output) {
-    return std::ranges::none_of(
-        removed, [&](const OpenPort* old) { return old->config.target == output->config.target; });
-  });
-  const auto start = [this](OpenPort* output) { start_output(*output); };
   ports_.maintain();
-  std::for_each(added.begin(), heirs, start);
-  for (auto& [lcore, swap] : swaps) order(lcore, std::move(swap));
-  {
-    const std::scoped_lock lock{rules_mutex_};
-    rules_.swap(table);
+  close_ports(removed, serve);
+  start(true);
+  await_answers(serve);
+
+  std::vector<std::string> warnings = std::move(next->warnings);
+  next.reset();  // which frees the old rules, and so releases their tags
+  try {
+    if (flows_) flows_->forget(0, tags_->take_released(), wait_briefly);
+  } catch (const std::runtime_error& error) {
+    warnings.emplace_back(error.what());
   }
-  close_outputs(removed);
-  std::for_each(heirs, added.end(), start);
-  await_answers();
   return warnings;
 }
 
-void Pipeline::start_output(OpenPort& output) {
-  log::info("{}: opened", describe(output.config));
-  output.port->start();
-  for (OpenPort::Queue& queue : output.queues)
-    order(queue.plan.readers.front(), message::AddTxQueue{queue.tx.get()});
+// Makes the control thread's side agree with the lcores'. Returns the ports that are to be closed.
+std::vector<OpenPort*> Pipeline::install(NextState& next) {
+  pool_.grow(std::move(next.growth));
+  run_flags_.may_coalesce =
+      next.config.idle == config::Idle::sleep && next.plan.is_run_to_completion();
+  std::vector<OpenPort*> removed;
+  {
+    const std::unique_lock lock = ports_.lock();
+    std::swap(config_, next.config);
+    std::swap(plan_, next.plan);
+    rules_.swap(next.rules);
+    if (next.rewires) parse_rings_.swap(next.parse_rings);
+    if (next.flows) flows_ = std::move(next.flows);
+    removed = ports_.replace(next.removed, std::move(next.opened));
+  }
+  advised_ports_ &= ~next.renamed;
+  ports_.follow(config_, state_);
+  return removed;
 }
 
 // If an lcore sticks meanwhile, they stay open until the run ends.
-void Pipeline::close_outputs(const std::vector<OpenPort*>& outputs) {
-  if (outputs.empty() || !await_answers()) return;
-  const Time deadline = steady_time() + farewell_time;
-  for (unsigned naps = 1; !std::ranges::all_of(outputs, has_left) && steady_time() < deadline;
-       ++naps) {
-    std::this_thread::sleep_for(std::chrono::microseconds{200});
-    if (naps % 200 == 0) maintain_ports();
-  }
+void Pipeline::close_ports(const std::vector<OpenPort*>& ports, const Serve& serve) {
+  if (ports.empty()) return;
+  for (const Time deadline = steady_time() + patience;
+       !std::ranges::all_of(ports, has_sent_all) && steady_time() < deadline;)
+    serve(short_wait);
   for (std::size_t lcore = 0; lcore < lcores_.size(); ++lcore) {
     if (lcores_[lcore].parse) order(lcore, message::AbandonRemovedOutputs{});
   }
-  if (!await_answers()) return;
-  for (OpenPort* const output : outputs) {
-    if (!has_left(output))
-      log::warning("{} is stalled; what waits for it is dropped", describe(output->config));
-    for (OpenPort::Queue& queue : output->queues)
+  if (!await_answers(serve)) return;
+  for (OpenPort* const open : ports) {
+    if (!has_sent_all(open))
+      log::warning("{} is stalled; what waits for it is dropped", describe(open->config));
+    for (OpenPort::Queue& queue : open->queues)
       order(queue.plan.readers.front(), message::RemoveTxQueue{queue.tx.get()});
   }
-  if (!await_answers()) return;
-  for (OpenPort* const output : outputs) {
-    log::info("{}: closed", describe(output->config));
-    ports_.forget(*output);
+  if (!await_answers(serve)) return;
+  for (OpenPort* const open : ports) {
+    log::info("{}: closed", describe(open->config));
+    ports_.forget(*open);
   }
 }
 

@@ -5,16 +5,20 @@
 namespace ringpipe {
 namespace {
 
-void read_parse_stage(const ParseStage& stage, Snapshot& snapshot) {
+void read_survey(const Survey& survey, Snapshot& snapshot) {
   for (std::size_t kind = 0; kind < snapshot.parsed.size(); ++kind)
-    snapshot.parsed[kind] += stage.parsed(kind);
+    snapshot.parsed[kind] += survey.parsed(kind);
   for (std::size_t wrapper = 0; wrapper < wrapper_count; ++wrapper)
-    snapshot.wrapped[wrapper] += stage.survey().wrapped(wrapper);
-  stage.survey().each_opaque(
+    snapshot.wrapped[wrapper] += survey.wrapped(wrapper);
+  survey.each_opaque(
       [&](const std::string& label, std::uint64_t count) { snapshot.opaque[label] += count; });
-  for (std::size_t result = 0;
-       stage.reassembler() != nullptr && result < snapshot.reassembly.size(); ++result)
-    snapshot.reassembly[result] += stage.reassembler()->count(result);
+}
+
+void read_reassembly(const Intake* intake, Snapshot& snapshot) {
+  const Reassembler* const reassembler = intake != nullptr ? intake->reassembler() : nullptr;
+  for (std::size_t result = 0; reassembler != nullptr && result < snapshot.reassembly.size();
+       ++result)
+    snapshot.reassembly[result] += reassembler->count(result);
 }
 
 }  // namespace
@@ -24,13 +28,12 @@ void read_parse_stage(const ParseStage& stage, Snapshot& snapshot) {
 Snapshot Pipeline::snapshot() const {
   Snapshot now;
   const bool stopped = stopped_;
-  std::unique_lock guard = ports_.lock();
+  const std::unique_lock guard = ports_.lock();
   ports_.read_sent(now);
   read_drops(now);
   read_stages(now);
   ports_.read_received(now);
   read_rings(now);
-  guard.unlock();
   std::uint64_t gone = now.sent;
   for (std::size_t reason = 0; reason < drop_reasons.size(); ++reason)
     gone += now.dropped_for(reason);
@@ -86,7 +89,9 @@ void Pipeline::read_stages(Snapshot& snapshot) const {
     const Lcore& lcore = lcores_[i];
     for (const Stage* const stage : lcore.stages())
       snapshot.copied += stage != nullptr ? stage->ledger().copied() : 0;
-    if (lcore.parse) read_parse_stage(*lcore.parse, snapshot);
+    if (lcore.parse) read_survey(lcore.parse->survey(), snapshot);
+    if (lcore.parse) read_reassembly(&lcore.parse->intake(), snapshot);
+    if (lcore.rx) read_reassembly(lcore.rx->intake(), snapshot);
     for (std::size_t bucket = 0; lcore.tx && bucket < snapshot.latency_counts.size(); ++bucket) {
       snapshot.latency_counts[bucket] += lcore.tx->latency().counts[bucket].get();
     }
@@ -101,7 +106,6 @@ void Pipeline::read_stages(Snapshot& snapshot) const {
 }
 
 void Pipeline::read_rules(Snapshot& snapshot) const {
-  const std::scoped_lock lock{rules_mutex_};
   for (const Rule& rule : rules_->rules()) {
     Snapshot::Rule& counted = snapshot.rules.emplace_back(Snapshot::Rule{rule.name});
     for (const Traffic& stage : *rule.shared_counters) {

@@ -80,7 +80,8 @@ struct Snapshot {
   Flows flows;
   double seconds = 0;
   std::uint64_t received = 0, copied = 0, sent = 0, in_flight = 0;
-  std::uint64_t sent_to_removed_ports = 0;  // part of `sent`
+  std::uint64_t sent_to_removed_ports = 0;      // part of `sent`
+  std::uint64_t received_by_removed_ports = 0;  // part of `received`
   std::array<Drops, stage_names.size()> dropped{};
   std::array<std::uint64_t, content_names.size()> parsed{};
   std::array<std::uint64_t, wrapper_count> wrapped{};

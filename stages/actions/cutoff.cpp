@@ -19,7 +19,10 @@ struct Settings {
 // Where a flow keeps what this action has passed of it. With `each_way`, what came from the flow's
 // `dst` is under the tag after `bytes` and after `packets`.
 struct Tags {
-  Tallies::Tag bytes = FlowTable::new_tags();
+  explicit Tags(SharedState& state) : lease(state, TagLease::Kind::cutoff) {}
+
+  TagLease lease;
+  Tallies::Tag bytes = lease.first;
   Tallies::Tag packets = bytes + 2;
   Tallies::Tag period = bytes + 4;  // when the budget was last renewed
 };
@@ -72,7 +75,9 @@ bool close_for_sensor(ActionPacket& item, PacketEditor& editor) {
 class Cutoff final : public Action {
  public:
   Cutoff(const Settings& settings, const ActionContext& context)
-      : Action({}), settings_(settings), tags_(context.state.get<Tags>(context.identity)) {}
+      : Action({}),
+        settings_(settings),
+        tags_(context.state.get<Tags>(context.identity, context.state)) {}
 
   void apply(std::span<ActionPacket> batch, PacketEditor& editor) const override {
     for (ActionPacket& item : batch) {

@@ -1,9 +1,10 @@
 // What outlives a reload: counters, budgets and tables, by name. An entry lasts while some rule
-// table uses it. For the control thread.
+// table or port uses it. For the control thread, and the one that prepares a reload.
 #pragma once
 
 #include <map>
 #include <memory>
+#include <mutex>
 #include <string>
 
 namespace ringpipe {
@@ -13,6 +14,7 @@ class SharedState {
   // The object called `key`, made from `arguments` if there is none.
   template <typename T, typename... Arguments>
   std::shared_ptr<T> get(const std::string& key, Arguments&&... arguments) {
+    const std::scoped_lock lock{mutex_};
     std::weak_ptr<void>& entry = entries_[key];
     if (const std::shared_ptr<void> living = entry.lock())
       return std::static_pointer_cast<T>(living);
@@ -22,10 +24,12 @@ class SharedState {
   }
 
   void forget_unused() {
+    const std::scoped_lock lock{mutex_};
     std::erase_if(entries_, [](const auto& entry) { return entry.second.expired(); });
   }
 
  private:
+  std::recursive_mutex mutex_;
   std::map<std::string, std::weak_ptr<void>> entries_;
 };
 

@@ -71,6 +71,12 @@ class Socket : public Descriptor {
   [[nodiscard]] config::Endpoint local_endpoint() const {
     return SocketAddress::to_endpoint(local_address<sockaddr_storage>());
   }
+  [[nodiscard]] config::Endpoint remote_endpoint() const {
+    sockaddr_storage address{};
+    socklen_t size = sizeof address;
+    getpeername(get(), reinterpret_cast<sockaddr*>(&address), &size);
+    return SocketAddress::to_endpoint(address);
+  }
   [[nodiscard]] std::uint16_t local_port() const { return local_endpoint().port; }
   // The bytes that the kernel has not sent yet, or for TCP, that the peer has not acknowledged.
   [[nodiscard]] std::size_t send_queue() const {

@@ -6,14 +6,13 @@ namespace {
 
 config::PortSet port_of(std::uint64_t pin) { return pin != 0 ? config::port_bit(pin - 1) : 0; }
 
+bool is_pin(Tallies::Tag tag) {
+  return tag >= tally_tag::first_pin && tag < tally_tag::first_cutoff;
+}
+
 void count_down(Counter& counter) { counter.set(counter.get() - 1); }
 
 }  // namespace
-
-Tallies::Tag FlowTable::new_pin_tag() {
-  static std::atomic<std::size_t> taken{0};
-  return first_pin_tag + taken++ % (first_cutoff_tag - first_pin_tag);
-}
 
 config::PortSet FlowTable::pinned(FlowEntry& flow, Tallies::Tag tag) {
   if (tag == own_pin) return port_of(flow.pin());
@@ -38,14 +37,16 @@ void FlowTable::pin(FlowEntry& flow, Tallies::Tag tag, config::PortId port) {
 void FlowTable::inherit_pins(FlowEntry& flow, const FlowEntry& predecessor) {
   if (predecessor.key.spare != 0) pin(flow, own_pin, predecessor.key.spare - 1);
   tallies_.each(predecessor.tallies, [&](Tallies::Tag tag, std::uint64_t kept) {
-    if (tag >= first_pin_tag && tag < first_cutoff_tag && kept != 0) pin(flow, tag, kept - 1);
+    if (is_pin(tag) && kept != 0) pin(flow, tag, kept - 1);
   });
 }
 
-void FlowTable::unpin(FlowEntry& flow, config::PortSet ports) {
+// Takes away the flow's pins to these ports, and those that it keeps under these tags.
+void FlowTable::unpin(FlowEntry& flow, config::PortSet ports, const TagSet* tags) {
   if ((port_of(flow.pin()) & ports) != 0) count_down(pinned_[std::exchange(flow.pin(), 0) - 1]);
   tallies_.each(flow.tallies, [&](Tallies::Tag tag, std::uint64_t pin) {
-    if (tag < first_pin_tag || tag >= first_cutoff_tag || (port_of(pin) & ports) == 0) return;
+    if (!is_pin(tag) || pin == 0) return;
+    if ((port_of(pin) & ports) == 0 && (tags == nullptr || !(*tags)[tag])) return;
     count_down(pinned_[pin - 1]);
     Tallies::set_count(*tallies_.find(flow.tallies, tag), 0);
   });
@@ -53,13 +54,14 @@ void FlowTable::unpin(FlowEntry& flow, config::PortSet ports) {
 
 // A flow that has no room to say where it is shed is judged by its size each time.
 bool FlowTable::is_shed_at(FlowEntry& flow, config::PortId port) {
-  const Tallies::Tally* const mark = tally(flow, first_shed_tag + port);
+  const Tallies::Tally* const mark = tally(flow, tally_tag::first_shed + port);
   return mark != nullptr && Tallies::count_of(*mark) != 0;
 }
 
 void FlowTable::start_shedding(FlowEntry& flow, config::PortId port) {
   flow.is_shed = true;
-  if (Tallies::Tally* const mark = tally(flow, first_shed_tag + port)) Tallies::set_count(*mark, 1);
+  if (Tallies::Tally* const mark = tally(flow, tally_tag::first_shed + port))
+    Tallies::set_count(*mark, 1);
 }
 
 std::size_t FlowTable::scrub() {
@@ -67,11 +69,12 @@ std::size_t FlowTable::scrub() {
     FlowEntry& flow = entries_[scrub_->next++];
     if (!flow.is_live) continue;
     flow.outputs &= ~scrub_->ports;
-    unpin(flow, scrub_->ports);
-    for (config::PortSet rest = flow.is_shed ? scrub_->ports : 0; rest != 0; rest &= rest - 1) {
-      if (Tallies::Tally* const mark = tally(flow, first_shed_tag + std::countr_zero(rest)))
-        Tallies::set_count(*mark, 0);
-    }
+    unpin(flow, scrub_->ports, &scrub_->tags);
+    tallies_.erase_if(flow.tallies, [this](Tallies::Tag tag) {
+      const std::size_t port = tag - tally_tag::first_shed;
+      return scrub_->tags[tag] ||
+             (port < config::limits::ports && (scrub_->ports >> port & 1) != 0);
+    });
   }
   if (scrub_->next > used_) std::exchange(scrub_, nullptr)->is_done = true;
   return 1;

@@ -4,6 +4,8 @@
 
 #include <fmt/compile.h>
 
+#include "stages/flows/record_fields.hpp"
+
 namespace ringpipe {
 namespace {
 
@@ -33,59 +35,58 @@ void append_time(Time time, std::string& text) {
                      date.tm_sec, time % second));
 }
 
-void append_number(std::string_view key, std::uint64_t number, std::string& text) {
-  const fmt::format_int digits{number};
-  text.append(key).append(digits.data(), digits.size());
-}
+// Appends each kind of value as JSON.
+struct JsonValue {
+  const PortNames& ports;
+  std::string& text;
 
-void append_end(std::string_view address_key, std::string_view port_key, const Flow& flow,
-                bool is_src, std::string& text) {
-  text.append(address_key).append(to_text(is_src ? flow.src : flow.dst, flow.family));
-  if (flow.has_ports)
-    return append_number(port_key, (is_src ? flow.src_port : flow.dst_port).value(), text);
-  text.append(port_key).append("null");
-}
+  void operator()(field::Absent /*nothing*/) const {}
+  void operator()(field::Null /*nothing*/) const { text += "null"; }
+  void operator()(std::uint64_t number) const {
+    const fmt::format_int digits{number};
+    text.append(digits.data(), digits.size());
+  }
+  void operator()(field::Date date) const { append_time(date.time, text); }
+  void operator()(field::Address address) const { quote(to_text(*address.bytes, address.family)); }
+  void operator()(field::Text raw) const { append_string(raw.bytes, false, text); }
+  void operator()(field::Choice choice) const {
+    choice.name.empty() ? (*this)(field::Null{}) : quote(choice.name);
+  }
+  void operator()(const CommunityId& id) const { quote(to_text(id)); }
+  void operator()(field::Ports outputs) const {
+    text += '[';
+    for (config::PortSet rest = outputs.set; rest != 0; rest &= rest - 1)
+      append_string(ports[std::countr_zero(rest)], true, rest == outputs.set ? text : text += ',');
+    text += ']';
+  }
+  void operator()(field::Drops drops) const {
+    text += '{';
+    for (std::size_t reason = 0; reason < drops->size(); ++reason) {
+      if ((*drops)[reason] != 0) member(drop_reasons[reason].name, (*drops)[reason]);
+    }
+    text += '}';
+  }
+
+  // Of the object that is being written.
+  void member(std::string_view name, const field::Value& value) const {
+    if (!text.ends_with('{')) text += ',';
+    quote(name);
+    text += ':';
+    std::visit(*this, value);
+  }
+  // For text that needs no escaping.
+  void quote(std::string_view plain) const { (text += '"').append(plain) += '"'; }
+};
 
 }  // namespace
 
 void FlowJson::append(const FlowRecord& record, std::string& text) const {
-  const auto string_or_null = [&](std::string_view key, std::string_view value) {
-    text += key;
-    value.empty() ? void(text += "null") : append_string(value, false, text);
-  };
-  append_time(record.first, text += R"({"start":)");
-  append_time(record.last, text += R"(,"end":)");
-  const std::optional<CommunityId> id = community_id(record.key, record.icmp);
-  string_or_null(R"(,"community_id":)", id ? to_text(*id) : "");
-  append_number(R"(,"proto":)", record.key.proto, text);
-  append_end(R"(,"src":")", R"(","src_port":)", record.key, true, text);
-  append_end(R"(,"dst":")", R"(","dst_port":)", record.key, false, text);
-  const auto number_or_null = [&](std::string_view key, bool is_known, std::uint64_t number) {
-    is_known ? append_number(key, number, text) : void(text.append(key).append("null"));
-  };
-  const NetworkId network = record.network;
-  if (record.separate.vlan) number_or_null(R"(,"vlan":)", network.vlan != 0, network.vlan);
-  if (record.separate.vni) number_or_null(R"(,"vni":)", network.has_vni != 0, network.vni);
-  append_number(R"(,"src_packets":)", record.packets[0], text);
-  append_number(R"(,"src_bytes":)", record.bytes[0], text);
-  append_number(R"(,"dst_packets":)", record.packets[1], text);
-  append_number(R"(,"dst_bytes":)", record.bytes[1], text);
-  string_or_null(R"(,"server_name":)", record.name.view());
-
-  text += R"(,"outputs":[)";
-  const char* separator = "";
-  for (config::PortSet rest = record.outputs; rest != 0; rest &= rest - 1)
-    append_string(ports_[std::countr_zero(rest)], true, text += std::exchange(separator, ","));
-  text += R"(],"dropped":{)";
-  separator = "\"";
-  for (std::size_t reason = 0; reason < drop_reasons.size(); ++reason) {
-    if (record.dropped[reason] == 0) continue;
-    text.append(std::exchange(separator, ",\"")).append(drop_reasons[reason].name);
-    append_number("\":", record.dropped[reason], text);
+  text += '{';
+  for (const RecordField& field : record_fields) {
+    const field::Value value = field.name.empty() ? field::Absent{} : field.value(record);
+    if (!std::holds_alternative<field::Absent>(value))
+      JsonValue{ports_, text}.member(field.name, value);
   }
-  string_or_null(R"(},"end_reason":)", record.end == FlowEnd::not_yet
-                                           ? ""
-                                           : flow_end_names[static_cast<std::size_t>(record.end)]);
   text += '}';
 }
 

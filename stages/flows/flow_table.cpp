@@ -46,12 +46,6 @@ std::size_t FlowTable::bytes_for(std::size_t capacity) {
          HashIndex::bytes_for(capacity) + Tallies::bytes_for(capacity) + capacity / 8;
 }
 
-Tallies::Tag FlowTable::new_tags() {
-  constexpr std::size_t first = first_cutoff_tag, sets = (0xffff - first) / tags_per_cutoff;
-  static std::atomic<std::size_t> taken{0};
-  return first + tags_per_cutoff * (taken++ % sets);
-}
-
 FlowTable::FlowTable(Setting setting)
     : setting_(std::move(setting)),
       entries_(entries_for(setting_.capacity)),
@@ -115,12 +109,14 @@ void FlowTable::track(Burst& burst) {
     __builtin_prefetch(&lookup.likely->packets, 1);
     if (rules_.follows_streams) __builtin_prefetch(&streams_[number_of(*lookup.likely)], 1);
   }
-  const config::PortSet files = setting_.files;
-  const Time clock = files != 0 ? wall_time() : 0;
+  // In a live run, a capture's packets count as arriving now.
+  const std::uint64_t is_off_clock = setting_.live ? is_recorded : 0;
+  Time clock = 0;
   headers = burst.headers.data();
   TrackedPacket* tracked = tracked_.data();
   for (Packet* const* packet = burst.packets.data(); const Lookup& lookup : lookups) {
-    now_ = (files & config::port_bit((*packet)->port)) != 0 ? clock : time_of(*packet);
+    now_ = time_of(*packet);
+    if (((*packet)->ol_flags & is_off_clock) != 0) now_ = clock != 0 ? clock : clock = wall_time();
     *tracked++ = track(*packet++, *headers++, lookup);
   }
   burst.tracked = tracked_.data();

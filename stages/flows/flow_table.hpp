@@ -7,6 +7,7 @@
 #include "stages/flows/hello_collector.hpp"
 #include "stages/flows/number_set.hpp"
 #include "stages/flows/record_outlet.hpp"
+#include "stages/flows/tally_tags.hpp"
 #include "stages/packet/network_id.hpp"
 #include "stages/packet/packet.hpp"
 
@@ -28,9 +29,11 @@ struct FlowListing {
   std::atomic<bool> is_done{false};
 };
 
-// A request to forget some outputs, whose ids are about to be given to others.
-struct OutputScrub {
+// A request to forget outputs whose ids are about to be given to others, and the tallies of rules
+// that have gone.
+struct FlowScrub {
   config::PortSet ports = 0;
+  TagSet tags;
   std::uint32_t next = 1;
   std::atomic<bool> is_done{false};
 };
@@ -50,8 +53,7 @@ class FlowTable {
   struct Setting {
     std::size_t capacity = 0;
     config::Flows::Timeouts timeouts{};
-    bool live = false;          // otherwise time is the packets' own, and no record may be lost
-    config::PortSet files = 0;  // in a live run, the ports whose times are not the clock's
+    bool live = false;  // otherwise time is the packets' own, and no record may be lost
     std::vector<RecordFeed*> feeds{};
     config::Separation separate{};
     bool follows_streams = false;  // as the first rules do, so that its memory is taken at once
@@ -65,11 +67,7 @@ class FlowTable {
 
   // Without the arrays that only some runs use.
   static std::size_t bytes_for(std::size_t capacity);
-  // The first of those for one `cutoff`.
-  static constexpr Tallies::Tag tags_per_cutoff = 5;
-  static Tallies::Tag new_tags();
-  // For a `balance` that cannot use a flow's own pin, which has the tag `own_pin`.
-  static Tallies::Tag new_pin_tag();
+  // In place of a TagLease's tag: the pin that lies in the flow's entry.
   static constexpr Tallies::Tag own_pin = 0;
 
   explicit FlowTable(Setting setting);
@@ -109,7 +107,7 @@ class FlowTable {
   }
   void start_listing(std::shared_ptr<FlowListing> listing) { listing_ = std::move(listing); }
 
-  void start_scrub(std::shared_ptr<OutputScrub> scrub) { scrub_ = std::move(scrub); }
+  void start_scrub(std::shared_ptr<FlowScrub> scrub) { scrub_ = std::move(scrub); }
 
   // Does a little of what is due: expiry, a listing, a scrub. Returns 0 if there was nothing.
   std::size_t tend(bool is_idle);
@@ -126,10 +124,6 @@ class FlowTable {
 
  private:
   static constexpr std::size_t entries_per_step = 256;
-  // The tags of tallies: from 1 the drop reasons, then these.
-  static constexpr Tallies::Tag first_shed_tag = 1 + drop_reasons.size();
-  static constexpr Tallies::Tag first_pin_tag = first_shed_tag + config::limits::ports;
-  static constexpr Tallies::Tag first_cutoff_tag = first_pin_tag + config::limits::rules;
 
   struct Lookup;
   // A TCP flow's first sequence number from each side, by which a repeated SYN is told from a new
@@ -198,7 +192,7 @@ class FlowTable {
   std::size_t sweep();
   std::size_t list();
   bool is_shed_at(FlowEntry& flow, config::PortId port);
-  void unpin(FlowEntry& flow, config::PortSet ports);
+  void unpin(FlowEntry& flow, config::PortSet ports, const TagSet* tags = nullptr);
   std::size_t scrub();
 
   Setting setting_;
@@ -226,7 +220,7 @@ class FlowTable {
   bool is_shutting_down_ = false;
   std::shared_ptr<const ShuntSet> shunts_;
   std::shared_ptr<FlowListing> listing_;
-  std::shared_ptr<OutputScrub> scrub_;
+  std::shared_ptr<FlowScrub> scrub_;
   std::array<Counter, config::limits::ports> pinned_;
   Linearizer linearizer_;
   std::array<TrackedPacket, Burst::capacity> tracked_{};

@@ -5,6 +5,7 @@
 
 #include "stages/base/log.hpp"
 #include "stages/base/socket.hpp"
+#include "stages/flows/record_fields.hpp"
 #include "stages/flows/record_outlet.hpp"
 
 namespace ringpipe {
@@ -16,32 +17,18 @@ constexpr std::uint16_t template_set = 2, ipv4_template = 256, ipv6_template = 2
 constexpr unsigned messages_per_template = 32;
 constexpr Time time_per_template = second;
 
-// The numbers are IANA's information elements.
-struct Element {
-  std::uint16_t ipv4, ipv6;
-  std::uint16_t size;  // 0 is an address's
-  bool is_reverse = false;
-};
-constexpr auto elements = std::to_array<Element>({
-    {8, 27, 0},       // source address
-    {12, 28, 0},      // destination address
-    {7, 7, 2},        // source port
-    {11, 11, 2},      // destination port
-    {4, 4, 1},        // protocol
-    {6, 6, 2},        // TCP flags
-    {32, 139, 2},     // ICMP type and code
-    {152, 152, 8},    // start, in milliseconds: nfdump reads no finer one
-    {153, 153, 8},    // end
-    {2, 2, 8},        // packets
-    {1, 1, 8},        // bytes
-    {2, 2, 8, true},  // packets
-    {1, 1, 8, true},  // bytes
-    {136, 136, 1},    // end reason
-});
+bool is_exported(const RecordField& field) { return field.ipfix.number != 0; }
 
-// In the order of FlowEnd: end of flow, idle timeout, lack of resources, forced end, active
-// timeout.
-constexpr std::array<std::uint8_t, 5> end_reasons{3, 1, 5, 4, 2};
+std::uint64_t number_of(const field::Value& value) {
+  if (const auto* const date = std::get_if<field::Date>(&value)) return date->time / millisecond;
+  if (const auto* const choice = std::get_if<field::Choice>(&value)) return choice->code;
+  const auto* const number = std::get_if<std::uint64_t>(&value);
+  return number != nullptr ? *number : 0;
+}
+
+std::size_t size_of(const RecordField::Element& element, bool ipv6) {
+  return element.size != 0 ? element.size : (ipv6 ? 16 : 4);
+}
 
 class IpfixWriter final : public RecordWriter {
  public:
@@ -114,10 +101,14 @@ class IpfixWriter final : public RecordWriter {
     begin_set(template_set);
     for (const bool ipv6 : {false, true}) {
       put(ipv6 ? ipv6_template : ipv4_template, 2);
-      put(elements.size(), 2);
-      for (const Element& element : elements) {
-        put((ipv6 ? element.ipv6 : element.ipv4) | (element.is_reverse ? has_enterprise : 0), 2);
-        put(element.size != 0 ? element.size : (ipv6 ? 16 : 4), 2);
+      put(std::ranges::count_if(record_fields, is_exported), 2);
+      for (const RecordField& field : record_fields) {
+        if (!is_exported(field)) continue;
+        const RecordField::Element& element = field.ipfix;
+        const std::uint16_t number =
+            ipv6 && element.ipv6_number != 0 ? element.ipv6_number : element.number;
+        put(number | (element.is_reverse ? has_enterprise : 0), 2);
+        put(size_of(element, ipv6), 2);
         if (element.is_reverse) put(reverse_enterprise, 4);
       }
     }
@@ -125,31 +116,24 @@ class IpfixWriter final : public RecordWriter {
   }
 
   void add(const FlowRecord& record) {
-    constexpr std::size_t longest_record = 96;
-    const Flow& key = record.key;
-    const bool ipv6 = key.family == Family::ipv6;
-    if (message_.size() + set_header + longest_record > longest_message) send_message();
+    const bool ipv6 = record.key.family == Family::ipv6;
+    std::size_t size = 0;
+    for (const RecordField& field : record_fields)
+      size += is_exported(field) ? size_of(field.ipfix, ipv6) : 0;
+    if (message_.size() + set_header + size > longest_message) send_message();
     if (message_.empty()) begin_message();
     const std::uint16_t id = ipv6 ? ipv6_template : ipv4_template;
     if (set_ == 0 || load_be16(&message_[set_]) != id) begin_set(id);
-    for (const config::Address& address : {key.src, key.dst}) {
-      for (const std::uint8_t byte : Bytes{address}.first(ipv6 ? 16 : 4)) put(byte, 1);
+    for (const RecordField& field : record_fields) {
+      if (!is_exported(field)) continue;
+      const field::Value value = field.value(record);
+      if (const auto* const address = std::get_if<field::Address>(&value)) {
+        std::copy_n(address->bytes->begin(), size_of(field.ipfix, ipv6),
+                    std::back_inserter(message_));
+      } else {
+        put(number_of(value), field.ipfix.size);
+      }
     }
-    const IcmpKind icmp = record.icmp.value_or(IcmpKind{});
-    const std::array<std::uint64_t, elements.size() - 2> values{
-        key.src_port.value(),
-        key.dst_port.value(),
-        key.proto,
-        record.tcp_flags,
-        std::uint64_t{icmp.type} << 8 | icmp.code,
-        record.first / millisecond,
-        record.last / millisecond,
-        record.packets[0],
-        record.bytes[0],
-        record.packets[1],
-        record.bytes[1],
-        end_reasons[static_cast<std::size_t>(record.end)]};
-    for (std::size_t i = 0; i < values.size(); ++i) put(values[i], elements[2 + i].size);
     update_set_length();
     ++records_;
   }

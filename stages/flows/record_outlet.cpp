@@ -29,13 +29,9 @@ bool RecordFeed::is_drained() {
 
 RecordOutlet::RecordOutlet(std::string_view name, std::unique_ptr<RecordWriter> writer,
                            std::size_t lcores)
-    : name_(name), writer_(std::move(writer)) {
+    : name_(name), writer_(std::move(writer)), thread_("flows", [this] { run(); }) {
   for (std::size_t lcore = 0; lcore < lcores; ++lcore)
     feeds_.emplace_back(waker_, writer_->wants_progress);
-}
-
-void RecordOutlet::start() {
-  thread_ = {"flows", [this] { run(); }};
 }
 
 void RecordOutlet::catch_up() {
@@ -50,19 +46,17 @@ void RecordOutlet::catch_up() {
 }
 
 void RecordOutlet::stop() {
-  if (!thread_.joinable()) return;
   closed_ = true;
   waker_.wake();
   const Time last_chance = steady_time() + 3 * RecordFeed::patience;
   Time deadline = 0;
-  for (std::uint64_t done = ~std::uint64_t{0}; !finished_;
+  for (std::uint64_t done = ~std::uint64_t{0}; thread_.is_running();
        std::this_thread::sleep_for(std::chrono::microseconds{200})) {
     if (std::exchange(done, written()) != written())
       deadline = steady_time() + RecordFeed::patience;
-    if (steady_time() < std::min(deadline, last_chance)) continue;
-    writer_->must_stop = true;
-    thread_.interrupt();
+    if (steady_time() >= std::min(deadline, last_chance)) break;
   }
+  writer_->must_stop = true;
   thread_.join();
 }
 
@@ -78,7 +72,6 @@ void RecordOutlet::run() {
     wait.at_most(closed_ ? 0 : longest_delay);
     if (write_some() == 0) waker_.sleep(wait);
   }
-  finished_ = true;
 }
 
 std::size_t RecordOutlet::write_some() {

@@ -72,7 +72,7 @@ class RecordOutlet {
   ~RecordOutlet() { stop(); }
 
   RecordFeed& feed(std::size_t lcore) { return feeds_[lcore]; }
-  void start();
+  void start() noexcept { thread_.start(); }
   // Returns once the records that are waiting now are written, or the writer seems stuck.
   void catch_up();
   // Writes what is waiting, for as long as that makes progress.
@@ -95,7 +95,7 @@ class RecordOutlet {
   Waker waker_;
   std::deque<RecordFeed> feeds_;
   std::vector<FlowRecord> batch_{256};
-  std::atomic<bool> closed_{false}, finished_{false};
+  std::atomic<bool> closed_{false};
   InterruptibleThread thread_;
 };
 

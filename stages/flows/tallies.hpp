@@ -46,6 +46,26 @@ class Tallies {
     }
   }
 
+  // Each block is freed before what stays of it is put back, so that needs no further room.
+  template <typename IsDead>
+  void erase_if(Own& own, IsDead is_dead) {
+    bool has_dead = false;
+    each(own, [&](Tag tag, std::uint64_t /*count*/) { has_dead = has_dead || is_dead(tag); });
+    if (!has_dead) return;
+    Block rest{own[0], own[1], 0, own[2]};
+    own = {};
+    for (;;) {
+      for (const Tally tally : rest) {
+        if (tally != 0 && tag_of(tally) != link && !is_dead(tag_of(tally)))
+          *find(own, tag_of(tally)) = tally;
+      }
+      if (tag_of(rest.back()) != link) return;
+      const std::size_t block = count_of(rest.back());
+      rest = blocks_[block];
+      blocks_[block].front() = std::exchange(free_, block);
+    }
+  }
+
   void release(const Own& own) {
     for (Tally last = own.back(); tag_of(last) == link;) {
       const std::size_t block = count_of(last);

@@ -21,19 +21,6 @@ const Fragment* later_fragment(const Headers& headers) {
   return innermost.offset != 0 ? &innermost : nullptr;
 }
 
-// Most packets use only the start of their Headers, and the tags.
-void copy_headers(const Headers& from, Headers& to) {
-  if (from.is_layered || from.is_wrapped || from.tunnels != 0 || from.has_icmp ||
-      from.has_affinity) {
-    to = from;
-    return;
-  }
-  static_cast<HeaderSummary&>(to) = static_cast<const HeaderSummary&>(from);
-  to.outer = from.outer;
-  if (from.vlan_count != 0) to.vlans = from.vlans;
-  to.opaque_type.reset();
-}
-
 }  // namespace
 
 // Takes packets out of a burst and puts others in, in place. Those before the first change are not

@@ -77,21 +77,4 @@ class FragmentTable {
   std::size_t waiting_segments_ = 0;
 };
 
-// With no packet to tell the time, the clock says how long fragments have waited. A file's times
-// are not the clock's, so its fragments wait out a pause that no disk makes, and results repeat.
-class InputPause {
- public:
-  explicit InputPause(bool live) : longest_(live ? FragmentTable::longest_wait : second) {}
-
-  void end() { began_ = 0; }
-  bool is_too_long() {
-    const Time now = steady_time();
-    if (began_ == 0) began_ = now;
-    return now - began_ >= longest_;
-  }
-
- private:
-  Time longest_, began_ = 0;
-};
-
 }  // namespace ringpipe

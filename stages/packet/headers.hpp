@@ -95,6 +95,10 @@ struct HeaderSummary {
   bool is_layered =
       false;  // there is more to it than an IP header without options, then TCP or UDP
 
+  // True if nothing is valid of a Headers but this summary, the outer flow and the tags.
+  [[nodiscard]] bool is_plain() const {
+    return !is_layered && !is_wrapped && tunnels == 0 && !has_icmp && !has_affinity;
+  }
   bool operator==(const HeaderSummary&) const = default;
 };
 
@@ -173,5 +177,16 @@ struct alignas(64) Headers : HeaderSummary {
     return tunnels | ((tunnels & every_tunnel) == 0 ? config::no_tunnel : 0);
   }
 };
+
+// Copies only what is valid, which for plain TCP and UDP is one cache line, and the tags.
+inline void copy_headers(const Headers& from, Headers& to) {
+  if (!from.is_plain()) {
+    to = from;
+    return;
+  }
+  static_cast<HeaderSummary&>(to) = static_cast<const HeaderSummary&>(from);
+  to.outer = from.outer;
+  if (from.vlan_count != 0) to.vlans = from.vlans;
+}
 
 }  // namespace ringpipe

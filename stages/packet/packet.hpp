@@ -26,8 +26,9 @@ struct Offload {
   // How many final bytes the checksum covers, or 0. Edits at the front keep it true.
   std::uint32_t checksum_tail;
   std::uint16_t checksum_offset;
-  std::uint16_t gso_size;  // the payload of each segment, or 0
-  std::uint8_t gso_type;   // as in the virtio header
+  std::uint16_t gso_size;        // the payload of each segment, or 0
+  std::uint8_t gso_type;         // as in the virtio header
+  std::uint8_t header_size = 0;  // of each segment's IP and TCP headers, once Intake has seen them
 };
 
 // The Linux cooked header, of either version, that an Ethernet header has taken the place of.
@@ -63,10 +64,21 @@ inline constexpr std::uint64_t is_annotated = RTE_MBUF_F_LAST_FREE >> 4;
 inline constexpr std::uint64_t is_invented = RTE_MBUF_F_LAST_FREE >> 5;  // it never arrived
 // It must cross its inline link, but not be mirrored again. See OwnMirrors.
 inline constexpr std::uint64_t is_own_mirror = RTE_MBUF_F_LAST_FREE >> 6;
-inline constexpr std::uint64_t own_flags =
-    is_truncated | has_offload | is_timed | is_cooked | is_annotated | is_invented | is_own_mirror;
+// It comes from a capture, so its time is not the clock's, and its host may have merged segments.
+inline constexpr std::uint64_t is_recorded = RTE_MBUF_F_LAST_FREE >> 7;
+inline constexpr std::uint64_t own_flags = is_recorded | is_truncated | has_offload | is_timed |
+                                           is_cooked | is_annotated | is_invented | is_own_mirror;
 
 inline Meta& meta(Packet* packet) { return *static_cast<Meta*>(rte_mbuf_to_priv(packet)); }
+
+// Where a packet's Headers travel with it, between lcores and while it waits to be reassembled.
+// Only a pool that `carries_headers` has room for them, behind the Meta.
+inline constexpr std::size_t meta_size = RTE_CACHE_LINE_SIZE;
+static_assert(sizeof(Meta) <= meta_size);
+inline Headers& carried_headers(Packet* packet) {
+  return *reinterpret_cast<Headers*>(static_cast<char*>(rte_mbuf_to_priv(packet)) + meta_size);
+}
+
 inline std::uint8_t* data(const Packet* packet) { return rte_pktmbuf_mtod(packet, std::uint8_t*); }
 inline Bytes first_segment(const Packet* packet) { return {data(packet), packet->data_len}; }
 

@@ -51,24 +51,22 @@ Reassembler::Reassembler()
   output_.reserve(most_buffers + 2 * burst_size);
 }
 
-void Reassembler::add(Packet* packet) {
-  const Time now = time_of(packet);
-  if (oldest_ != newest_) expire(now);
-  linearizer_.parse(packet, headers_);
-  const Fragment& fragment = headers_.fragments[0];
-  if (headers_.fragment_count == 0 || !fragment.outermost ||
-      headers_.network_end > packet->pkt_len ||
+bool Reassembler::add(Packet* packet, const Headers& headers) {
+  const Fragment& fragment = headers.fragments[0];
+  if (headers.fragment_count == 0 || !fragment.outermost || headers.network_end > packet->pkt_len ||
       (fragment.offset != 0 && !may_be_tunnel(fragment))) {
-    return output_.push_back({packet, false});
+    return false;
   }
+  carried_headers(packet) = headers;
   while (buffers_ + packet->nb_segs > most_buffers) forget_oldest(Result::table_full);
   const Key key{fragment.flow.src, fragment.flow.dst, fragment.id, packet->port,
-                network_of(headers_, {.vlan = true}, fragment)};
-  Datagram& datagram = find_or_start(key, now);
+                network_of(headers, {.vlan = true}, fragment)};
+  Datagram& datagram = find_or_start(key, time_of(packet));
   if (!may_be_tunnel(fragment)) release(datagram, std::nullopt);
   collect(datagram,
-          {packet, fragment.offset, fragment.length, headers_.network_end - fragment.length},
+          {packet, fragment.offset, fragment.length, headers.network_end - fragment.length},
           !fragment.more);
+  return true;
 }
 
 Reassembler::Datagram*& Reassembler::bucket_of(const Key& key) {
@@ -136,11 +134,11 @@ Packet* Reassembler::join(const Datagram& datagram) {
   const std::span<const Piece> pieces = std::span{datagram.pieces}.first(datagram.count);
   const Piece& first =
       *std::ranges::find_if(pieces, [](const Piece& piece) { return piece.offset == 0; });
-  linearizer_.parse(first.packet, headers_);
-  const std::size_t ip = headers_.network;
+  Headers headers = carried_headers(first.packet);
+  const std::size_t ip = headers.network;
   copy_bytes(first.packet, first.start, joined_.data());
   const std::size_t payload =
-      clear_fragmentation({joined_.data(), first.start}, ip, headers_.outer.family);
+      clear_fragmentation({joined_.data(), first.start}, ip, headers.outer.family);
   std::size_t size = payload + datagram.length;
   if (size - ip > longest_datagram) return nullptr;
   wire::set_ip_length(joined_, ip, size - ip);
@@ -148,19 +146,20 @@ Packet* Reassembler::join(const Datagram& datagram) {
     std::ranges::copy(linearizer_.view(piece.packet).subspan(piece.start, piece.length),
                       &joined_[payload + piece.offset]);
   // The parser will look for the check value that MACsec has after the packet.
-  if ((headers_.tunnels & bit_of(layer("macsec"))) != 0) {
+  if ((headers.tunnels & bit_of(layer("macsec"))) != 0) {
     const Bytes trailer = linearizer_.view(first.packet).subspan(first.start + first.length);
     size = std::ranges::copy(trailer, &joined_[size]).out - joined_.data();
   }
 
   const Bytes frame{joined_.data(), size};
-  parse_deep(frame, size, headers_);
-  const bool is_tunnel = headers_.has_inner || (headers_.is_wrapped && headers_.frame.begin > ip);
+  parse_deep(frame, size, headers);
+  const bool is_tunnel = headers.has_inner || (headers.is_wrapped && headers.frame.begin > ip);
   Packet* const whole =
       is_tunnel && size <= max_frame_size ? make_packet(first.packet->pool, frame) : nullptr;
   if (whole == nullptr) return nullptr;
   inherit(whole, pieces.back().packet);
   whole->ol_flags &= ~(is_truncated | is_cooked);
+  carried_headers(whole) = headers;
   return whole;
 }
 

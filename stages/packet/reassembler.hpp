@@ -20,6 +20,7 @@ class Reassembler {
   static constexpr std::array<std::string_view, 4> result_names{"joined", "timeout", "overlap",
                                                                 "table_full"};
 
+  // The packet carries its headers.
   struct Output {
     Packet* packet;
     bool is_spent;  // its bytes are in a joined packet, so the caller drops it as `reassembled`
@@ -27,8 +28,9 @@ class Reassembler {
 
   Reassembler();
 
-  // Takes at most a burst between two times that `next` runs dry.
-  void add(Packet* packet);
+  // False for a packet that is no piece of a tunnel's, which the caller keeps. Call it only once
+  // `next` has run dry.
+  bool add(Packet* packet, const Headers& headers);
   // Gives up on the datagrams whose wait is over at `now`, and on all at `never`.
   void expire(Time now);
   std::optional<Output> next();
@@ -83,7 +85,6 @@ class Reassembler {
   std::vector<Output> output_;
   std::size_t taken_ = 0;
   std::array<Counter, result_names.size()> results_;
-  Headers headers_;
   Linearizer linearizer_;
   std::vector<std::uint8_t> joined_;
 };

@@ -39,6 +39,34 @@ Layer tunnel_in(Packet* packet, const Headers& headers) {
 
 }  // namespace
 
+void Survey::count(const Burst& burst) {
+  std::array<std::uint32_t, content_names.size()> others{};
+  std::size_t tcp = 0, udp = 0;
+  for (const Headers& headers : std::span{burst.headers}.first(burst.size)) {
+    if (!headers.is_layered && headers.tunnels == 0 && headers.content <= Content::udp) [[likely]] {
+      udp += headers.content == Content::udp ? 1 : 0;
+      tcp += headers.content == Content::tcp ? 1 : 0;
+      continue;
+    }
+    ++others[static_cast<std::size_t>(headers.content)];
+    for (config::TunnelSet rest = headers.tunnels; rest != 0; rest &= rest - 1)
+      wrapped_[std::countr_zero(rest)].add(1);
+    if (!headers.is_plain() && headers.opaque_type) count_opaque(*headers.opaque_type);
+  }
+  others[static_cast<std::size_t>(Content::tcp)] += tcp;
+  others[static_cast<std::size_t>(Content::udp)] += udp;
+  for (std::size_t kind = 0; kind < others.size(); ++kind) {
+    if (others[kind] != 0) parsed_[kind].add(others[kind]);
+  }
+
+  // All of a port's first packets are sampled, and later one a burst. Under load, one in eight
+  // bursts still makes a window every second or sooner.
+  const bool is_new = ports_[burst.packets[0]->port].windows < 2;
+  if (!is_new && burst.size == burst_size && ++full_bursts_ % 8 != 0) return;
+  for (std::size_t i = 0; i < (is_new ? burst.size : 1); ++i)
+    sample(burst.packets[i], burst.headers[i]);
+}
+
 void Survey::count_opaque(std::uint16_t type) {
   const std::size_t known = ethertype_count_.get();
   const std::size_t slot =

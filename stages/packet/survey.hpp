@@ -15,25 +15,13 @@ class Survey {
  public:
   static constexpr std::size_t most_ethertypes = 32;
 
-  // Not for a packet that parse_plain has read, which has no wrapper, and has IP.
-  void count(const Headers& headers) {
-    for (config::TunnelSet rest = headers.tunnels; rest != 0; rest &= rest - 1)
-      wrapped_[std::countr_zero(rest)].add(1);
-    if (headers.opaque_type) count_opaque(*headers.opaque_type);
-  }
-  // Looks at a port's first packets, and later at one a burst.
-  void sample(const Burst& burst) {
-    Packet* const first = burst.packets[0];
-    // Under load, that is still a window every second or sooner.
-    if (ports_[first->port].windows >= 2 && burst.size == burst_size && ++full_bursts_ % 8 != 0)
-      return;
-    for (std::size_t i = 0, end = ports_[first->port].windows < 2 ? burst.size : 1; i < end; ++i)
-      sample(burst.packets[i], burst.headers[i]);
-  }
+  // Counts the burst's packets by protocol and wrapper, and samples some.
+  void count(const Burst& burst);
   // Once the input has ended: judges the ports that had only a few packets.
   void finish();
 
   // The rest is for any thread.
+  [[nodiscard]] std::uint64_t parsed(std::size_t content) const { return parsed_[content].get(); }
   [[nodiscard]] std::uint64_t wrapped(std::size_t wrapper) const { return wrapped_[wrapper].get(); }
   // Calls visit(label, packets): "0x88cc", "llc" for 802.3, or "other" past most_ethertypes.
   void each_opaque(const std::function<void(const std::string&, std::uint64_t)>& visit) const;
@@ -74,6 +62,7 @@ class Survey {
   void count_opaque(std::uint16_t type);
   static void judge(Port& port);
 
+  std::array<Counter, content_names.size()> parsed_;
   std::array<Counter, wrapper_count> wrapped_;
   std::array<std::uint16_t, most_ethertypes> ethertypes_{};
   Counter ethertype_count_;

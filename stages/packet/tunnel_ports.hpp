@@ -37,7 +37,7 @@ class TunnelPorts {
   std::vector<Layer> layers_;
 };
 
-// The process's, which changes only before any lcore runs.
+// The process's, which changes only while no lcore polls its stages.
 extern TunnelPorts tunnel_ports;
 
 }  // namespace ringpipe

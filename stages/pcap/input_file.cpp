@@ -9,8 +9,10 @@
 
 namespace ringpipe::pcap {
 
-InputFile::InputFile(const std::string& path, Annotations* annotations)
-    : name_(path == "-" ? "standard input" : config::quote(path)),
+InputFile::InputFile(const std::string& path, Annotations* annotations,
+                     const std::atomic<bool>* is_cancelled)
+    : is_cancelled_(is_cancelled),
+      name_(path == "-" ? "standard input" : config::quote(path)),
       file_(path == "-" ? fcntl(STDIN_FILENO, F_DUPFD_CLOEXEC, 0)
                         : open(path.c_str(), O_RDONLY | O_NONBLOCK | O_CLOEXEC)),
       reader_([this](MutableBytes room) { return read(room); },
@@ -33,6 +35,7 @@ void InputFile::log_link_type(std::uint32_t link_type) const {
 }
 
 std::optional<std::size_t> InputFile::read(MutableBytes room) {
+  if (is_cancelled_ != nullptr && *is_cancelled_) throw std::runtime_error("reading was cancelled");
   // Standard input is shared with the shell, so it is asked rather than made non-blocking.
   pollfd ready{file_.get(), POLLIN, 0};
   if (!is_regular_ && poll(&ready, 1, 0) <= 0) return std::nullopt;

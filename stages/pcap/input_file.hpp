@@ -1,6 +1,7 @@
 // A capture file, pipe or standard input, open for reading.
 #pragma once
 
+#include <atomic>
 #include <string>
 
 #include "stages/base/descriptor.hpp"
@@ -11,7 +12,9 @@ namespace ringpipe::pcap {
 class InputFile {
  public:
   // "-" is standard input. This and `next` throw std::runtime_error, which names the file.
-  explicit InputFile(const std::string& path, Annotations* annotations = nullptr);
+  // Once another thread sets `is_cancelled`, `next` throws, even amid gigabytes of padding.
+  explicit InputFile(const std::string& path, Annotations* annotations = nullptr,
+                     const std::atomic<bool>* is_cancelled = nullptr);
   InputFile(const InputFile&) = delete;
   InputFile& operator=(const InputFile&) = delete;
 
@@ -28,6 +31,7 @@ class InputFile {
   std::optional<std::size_t> read(MutableBytes room);
   void log_link_type(std::uint32_t link_type) const;
 
+  const std::atomic<bool>* is_cancelled_;
   std::string name_;
   Descriptor file_;
   bool is_regular_ = false;

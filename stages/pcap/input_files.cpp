@@ -48,7 +48,7 @@ InputFiles::InputFiles(const std::vector<std::string>& paths, Annotations* annot
 }
 
 InputFiles::Open InputFiles::open_next() {
-  Open input{std::make_unique<InputFile>(entries_[opened_++].path, annotations_)};
+  Open input{std::make_unique<InputFile>(entries_[opened_++].path, annotations_, &is_cancelled_)};
   if (std::exchange(has_spoken_, true)) input.file->keep_quiet();
   return input;
 }
@@ -65,6 +65,7 @@ bool InputFiles::load(Open& input) {
   try {
     return advance(input, input.record) == Status::packet;
   } catch (const std::runtime_error& error) {
+    if (is_cancelled_) throw;
     if (!error_.empty()) log::error("{}", error_);
     error_ = error.what();
     return false;

@@ -23,6 +23,9 @@ class InputFiles {
     return entries_.size() == 1 ? next_of_one(record) : next_of_several(record);
   }
   void rewind();
+  // From any thread: makes `next` throw soon.
+  void cancel() { is_cancelled_ = true; }
+  [[nodiscard]] bool is_cancelled() const { return is_cancelled_; }
 
   // Only a single input can be a pipe.
   [[nodiscard]] bool is_regular() const { return is_regular_; }
@@ -48,6 +51,7 @@ class InputFiles {
   Reader::Status next_of_several(Record& record);
 
   Annotations* annotations_;
+  std::atomic<bool> is_cancelled_{false};
   std::vector<Entry> entries_;  // by the time of their first packets
   std::size_t opened_ = 0;
   std::vector<Open> open_;

@@ -103,7 +103,15 @@ OutputFile::OutputFile(const std::string& path, Rotation rotation, bool preserve
 }
 
 OutputFile::~OutputFile() {
-  if (created_ && !begun_) unlink(path_.c_str());
+  if (created_ && !begun_ && is_still_at_its_path() && lseek(file_.get(), 0, SEEK_END) == 0)
+    unlink(path_.c_str());
+}
+
+bool OutputFile::is_still_at_its_path() const {
+  struct stat held {
+  }, named{};
+  return fstat(file_.get(), &held) == 0 && stat(path_.c_str(), &named) == 0 &&
+         held.st_dev == named.st_dev && held.st_ino == named.st_ino;
 }
 
 bool OutputFile::set_aside() {
@@ -161,9 +169,15 @@ bool OutputFile::begin(bool wait_for_reader) {
   const bool keep = preserve_ || begun_;
   begun_ = true;
   size_ = 0;
+  // Since it was opened, an earlier writer or a collector may have set the file aside. What is
+  // then judged and replaced must be the file that has the name now.
+  if (is_regular() && file_ && !is_still_at_its_path()) {
+    file_ = Descriptor{open(path_.c_str(), write_flags | O_CREAT, 0666)};
+    if (!file_) return false;
+  }
   if (is_regular() && file_) {
     const off_t held = lseek(file_.get(), 0, SEEK_END);
-    if (held != 0 && keep && (access(path_.c_str(), F_OK) != 0 || may_hold_packets(path_))) {
+    if (held != 0 && keep && may_hold_packets(path_)) {
       if (!set_aside()) return false;
     } else if (held != 0) {
       if (ftruncate(file_.get(), 0) != 0) return false;

@@ -55,6 +55,7 @@ class OutputFile {
  private:
   enum class Kind { regular, named_pipe, stream };
 
+  [[nodiscard]] bool is_still_at_its_path() const;
   bool set_aside();
   ssize_t write_plain(Bytes bytes);
   [[nodiscard]] bool has_reader() const;

@@ -26,6 +26,7 @@ struct Record {
 // Gives a packet that holds the record's bytes all else that the record says.
 inline void label(Packet* packet, config::PortId port, const Record& record) {
   stamp(packet, port, record.time);
+  packet->ol_flags |= is_recorded;
   set_wire_length(packet, packet->pkt_len + record.cut);
   if (!record.cooked.empty()) [[unlikely]] {
     packet->ol_flags |= is_cooked;

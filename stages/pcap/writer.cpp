@@ -11,12 +11,12 @@ Writer::Writer(OutputFile& file, Format format, Preamble& preamble, bool live, R
       live_(live),
       reports_(std::move(reports)),
       full_(live_chunks),
-      empty_(live_chunks) {
+      empty_(live_chunks),
+      thread_("write", [this] { run(); }) {
   // Not zeroed, so a chunk costs memory only once it is used.
   for (std::size_t i = 0; i < (live ? live_chunks : file_chunks); ++i) {
     empty_.try_push(std::unique_ptr<Chunk>{new Chunk});
   }
-  thread_ = {"write", [this] { run(); }};
 }
 
 std::unique_ptr<Chunk> Writer::empty_chunk() { return empty_.try_pop().value_or(nullptr); }
@@ -34,15 +34,10 @@ void Writer::finish(bool even_if_empty) {
 }
 
 void Writer::stop() {
-  if (!thread_.joinable()) return;
   stopping_ = true;
   closed_ = true;
   full_.close();
   waker_.wake();
-  while (!finished()) {
-    thread_.interrupt();
-    std::this_thread::sleep_for(std::chrono::milliseconds{1});
-  }
   thread_.join();
 }
 

@@ -41,12 +41,15 @@ class Writer {
     std::function<void()> recovered;
   };
 
-  // A `live` writer begins its file at once, and tries again after a failure: space may be freed,
-  // or a pipe get a new reader. A file job's leaves the file alone until there is a packet for it.
+  // A `live` writer begins its file at `start`, and tries again after a failure: space may be
+  // freed, or a pipe get a new reader. A file job's leaves the file alone until there is a packet
+  // for it.
   Writer(OutputFile& file, Format format, Preamble& preamble, bool live, Reports reports);
   Writer(const Writer&) = delete;
   Writer& operator=(const Writer&) = delete;
   ~Writer() { stop(); }
+
+  void start() noexcept { thread_.start(); }
 
   // For one lcore. Null while every chunk is waiting to be written.
   std::unique_ptr<Chunk> empty_chunk();

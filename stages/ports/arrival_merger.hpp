@@ -1,44 +1,41 @@
-// Reads several of one lcore's queues as one, in the order in which their packets arrived.
+// Reads several sources as one, in the order of their packets' times. It is the one place where
+// order is restored: between a tap's legs and queues, and between capture files.
 //
-// A packet may go once each other queue has a later one, or has been found empty since this one was
-// read. So it waits for no clock, and a quiet queue costs one look a burst.
+// A packet may go once each other source has a later one, or has been found empty since this one
+// was read. So it waits for no clock, and a quiet source costs one look a burst.
 #pragma once
 
 #include "stages/ports/port.hpp"
-#include "stages/rings/staged_burst.hpp"
 
 namespace ringpipe {
 
 class ArrivalMerger final : public Source {
  public:
-  void add(std::unique_ptr<Source> source) { lanes_.push_back({std::move(source)}); }
+  // How long the others wait for a source that cannot say whether it has an earlier packet.
+  static constexpr Time patience = 200 * millisecond;
+
+  // The sources must outlive it. With `by_clock`, their packets' times are the system clock's.
+  ArrivalMerger(const std::vector<Source*>& sources, bool by_clock);
 
   std::size_t receive(Packets room, Ledger& ledger) override;
   void prepare(Wait& wait) override;
-  void drain() override;
   [[nodiscard]] bool is_coalescing() const override;
-  // Brings the horizon of quiet queues up to now.
-  void look_closely() override { must_look_ = true; }
-  void abandon(Ledger& ledger) override;
-
-  // Every packet that arrived before this has been given out.
-  [[nodiscard]] Time horizon() const;
 
  private:
   struct Lane {
-    std::unique_ptr<Source> source;
-    StagedBurst staged{};
+    Source* source;
     std::uint64_t empty_since_fill = 0;
-    Time read_until = 0;
   };
 
   bool refill(Ledger& ledger, bool all);
-  Lane* earliest();
+  bool has_waited_too_long();
+  [[nodiscard]] Source* earliest() const;
 
   std::vector<Lane> lanes_;
+  bool by_clock_;
+  Time now_ = never;
   std::uint64_t fills_ = 0;
-  bool must_look_ = false;
-  MergePatience patience_;
+  Time waited_ = 0, last_look_ = 0;
 };
 
 }  // namespace ringpipe

@@ -33,7 +33,7 @@ class OwnEndpoints {
     return connecting_port_ == port || has(hash_endpoint(address, port));
   }
 
-  bool has_readers = false;  // This is for the control thread.
+  std::atomic<bool> has_readers{false};
 
  private:
   static constexpr int no_port = -1;

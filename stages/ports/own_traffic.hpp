@@ -14,8 +14,9 @@ struct OwnTraffic {
     return state.get<OwnTraffic>("own traffic");
   }
 
+  // Again after each reload, which may have added or removed the inputs that would see it.
   void conceal(const Socket& socket) const {
-    if (visible && can_mark) socket.try_set(SOL_SOCKET, SO_MARK, mark);
+    if (can_mark) socket.try_set(SOL_SOCKET, SO_MARK, visible ? mark : 0);
   }
 
   std::uint32_t mark = std::random_device{}() << 24 | 0x10000;

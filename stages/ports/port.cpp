@@ -15,6 +15,7 @@ std::unique_ptr<Port> open_port(const PortContext& context) {
 void Port::fail(const std::string& message, bool for_good) {
   log::error("{}: {}", describe(context_.config), message);
   failed_ = true;
+  if (is_read()) context_.run.has_failed_input = true;
   if (for_good) beyond_repair_ = true;
 }
 

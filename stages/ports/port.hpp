@@ -12,6 +12,7 @@
 #include "stages/base/waker.hpp"
 #include "stages/rings/ledger.hpp"
 #include "stages/rings/ring_reader.hpp"
+#include "stages/rings/staged_burst.hpp"
 
 namespace ringpipe {
 
@@ -22,8 +23,9 @@ class Source {
   // Fills a prefix of `room` with packets that have their port and time, and are counted.
   virtual std::size_t receive(Packets room, Ledger& ledger) = 0;
   virtual void prepare(Wait& wait) = 0;
-  // Takes over `other` if their packets are better read as one stream.
-  virtual bool absorb(Source& /*other*/) { return false; }
+  // True for a file that is read once at full speed. Such files are merged by their packets' times,
+  // as mergecap would: `dedup` across two taps' captures needs that.
+  [[nodiscard]] virtual bool is_plain_file() const { return false; }
 
   // The run is ending: take nothing that arrives from now on.
   virtual void drain() { ended_ = true; }
@@ -34,13 +36,15 @@ class Source {
   // `is_caught_up`, then none had arrived.
   virtual void look_closely() {}
   [[nodiscard]] virtual bool is_caught_up() const { return true; }
-  // Drops the packets that it holds, once the lcore has stopped.
-  virtual void abandon(Ledger& /*ledger*/) {}
 
   [[nodiscard]] bool ended() const { return ended_; }
 
   // False only if the last burst surely had no chain.
   [[nodiscard]] bool may_have_chained() const { return may_have_chained_; }
+  [[nodiscard]] bool is_exhausted() const { return ended_ && staged.empty(); }
+
+  // What a merge has read ahead. It lies here, so that it outlives a reload that changes the merge.
+  StagedBurst staged;
 
  protected:
   bool ended_ = false;
@@ -70,16 +74,21 @@ class Sink {
   [[nodiscard]] virtual std::size_t kernel_bytes() const { return 0; }
 };
 
+// What all of a run's ports share.
+struct RunFlags {
+  // Lcores sleep, and no packet changes lcore, so a large batch overflows no ring.
+  std::atomic<bool> may_coalesce{false};
+  std::atomic<bool> has_failed_input{false};
+};
+
 struct PortContext {
   const config::Port& config;
   config::PortId id;
   rte_mempool* pool;
   bool live;  // some input of the run is not a file
   config::WhenFull when_full;
-  bool may_coalesce;  // lcores sleep, and no packet changes lcore, so a large batch overflows no
-                      // ring
+  RunFlags& run;
   SharedState& state;
-  std::function<bool()> inputs_failed;
   bool by_reload = false;
 };
 
@@ -97,8 +106,15 @@ class Port {
   virtual std::unique_ptr<Source> source(unsigned /*queue*/) { return nullptr; }
   virtual std::unique_ptr<Sink> sink(unsigned /*queue*/) { return nullptr; }
 
-  // Once nothing else can fail, and before any packet moves: only now may files change.
-  virtual void start() {}
+  // All that can fail happens in the constructor, `source` and `sink`, and changes nothing that a
+  // running port or a user could notice. Only from this call on may files change, or packets come
+  // in.
+  virtual void start() noexcept {}
+  // At the start and after each reload, with its settings as they are then. Only the kind's
+  // `reloadable_key` can have changed, and which other ports there are.
+  virtual void follow(const config::Port& /*settings*/) noexcept {}
+  // True if it reads frames that the run's own outputs send, unless they are marked.
+  [[nodiscard]] virtual bool sees_own_traffic() const { return false; }
   // Twenty times a second, to follow the link and the device's counters.
   virtual void maintain() {}
   // After each `maintain`, and when something that `prepare` has named is ready.
@@ -140,7 +156,6 @@ class Port {
   [[nodiscard]] bool has_failed() const { return failed_; }
   [[nodiscard]] bool is_beyond_repair() const { return beyond_repair_; }
   [[nodiscard]] virtual double progress() const { return 0; }
-  [[nodiscard]] virtual bool delivers_offloads() const { return false; }
 
   // Logs the error, and makes the run end with status 1 unless the port recovers.
   void fail(const std::string& message, bool for_good);

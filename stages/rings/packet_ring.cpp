@@ -62,11 +62,10 @@ void PacketRing::close_writer() {
 }
 
 std::size_t PacketRing::push_chains(Packets packets) {
-  std::int64_t room =
-      extra_segment_budget(capacity_) - extra_segments_.load(std::memory_order_relaxed);
   std::size_t count = 0;
-  for (; count < packets.size() && (room > 0 || packets[count]->nb_segs == 1); ++count) {
-    room -= packets[count]->nb_segs - 1;
+  for (std::size_t held = ring_->size() + extra_buffers();
+       count < packets.size() && held < buffer_budget(capacity_); ++count) {
+    held += packets[count]->nb_segs;
   }
   packets = packets.first(count);
   // Before the push, which publishes it: a reader that sees a chain sees a count above zero.
@@ -77,19 +76,29 @@ std::size_t PacketRing::push_chains(Packets packets) {
 }
 
 std::size_t PacketRing::push(Packets packets, Writer& writer, bool may_chain) {
-  const bool chains = may_chain && extra_segments(packets) != 0;
+  const bool chains = extra_buffers() != 0 || (may_chain && extra_segments(packets) != 0);
   const std::size_t taken = chains ? push_chains(packets) : ring_->push(packets);
   writer.enqueued.add(taken);
   if (taken < packets.size() && !chains) writer.was_full.set(1);
   return taken;
 }
 
+std::size_t PacketRing::pop_chains(Packets room) {
+  std::size_t count = 0;
+  for (std::size_t buffers = 0;
+       count < room.size() && buffers < buffers_per_pop && ring_->pop(room.subspan(count, 1)) != 0;)
+    buffers += room[count++]->nb_segs;
+  return count;
+}
+
+// Chains that another lcore pushes between the look and the pop are taken as a whole burst. That is
+// rare, and the pool's other allowances cover it.
 std::size_t PacketRing::pop(Packets room, Reader& reader) {
-  const std::size_t count = ring_->pop(room);
+  const std::size_t count = extra_buffers() != 0 ? pop_chains(room) : ring_->pop(room);
   if (count == 0) return 0;
   reader.dequeued.add(count);
   // The size is on the writer's cache line, so it is read only now and then behind a full burst.
-  const bool look = count == room.size() && reader.full_bursts++ % 4 == 0;
+  const bool look = (count == room.size() || extra_buffers() != 0) && reader.full_bursts++ % 4 == 0;
   const std::size_t fill = std::min(count + (look ? ring_->size() : 0), capacity_);
   if (fill > reader.high_watermark.get()) reader.high_watermark.set(fill);
   if (extra_segments_.load(std::memory_order_relaxed) != 0) {
@@ -98,20 +107,23 @@ std::size_t PacketRing::pop(Packets room, Reader& reader) {
   return count;
 }
 
+bool PacketRing::is_empty() const { return ring_->size() == 0; }
+
 PacketRing::Load PacketRing::load() const {
   const std::size_t size = std::min(ring_->size(), capacity_);
   const double of_slots = static_cast<double>(size) / static_cast<double>(capacity_);
-  const double of_chains = static_cast<double>(extra_segments_.load(std::memory_order_relaxed)) /
-                           static_cast<double>(extra_segment_budget(capacity_));
+  const double of_chains =
+      static_cast<double>(size + extra_buffers()) / static_cast<double>(buffer_budget(capacity_));
   return {std::max({of_slots, of_chains, fill_beyond_ ? fill_beyond_() : 0.0}),
           of_chains < 1 ? capacity_ - size : 0};
 }
 
 PacketRing::Stats PacketRing::stats() const {
   Stats stats{.capacity = capacity_, .occupancy = ring_->size()};
-  const auto extra = static_cast<std::uint64_t>(extra_segments_.load(std::memory_order_relaxed));
+  const std::uint64_t extra = extra_buffers();
   if (extra != 0 && stats.occupancy != 0) {
-    const std::uint64_t fitting = stats.occupancy * extra_segment_budget(capacity_) / extra;
+    const std::uint64_t fitting =
+        stats.occupancy * buffer_budget(capacity_) / (stats.occupancy + extra);
     stats.capacity = std::clamp(fitting, stats.occupancy, std::max(stats.occupancy, capacity_));
   }
   stats.high_watermark = stats.occupancy;

@@ -11,12 +11,15 @@
 
 namespace ringpipe {
 
+// A reader stops taking chains once it has this many buffers, so that a stalled one holds few.
+inline constexpr std::size_t buffers_per_pop = 192;
+
 class PacketRing {
  public:
-  // A packet longer than one buffer is a chain. Its further segments count against this budget, so
-  // that the pool can be sized for every ring to be full whatever the packets' lengths.
-  static constexpr std::int64_t extra_segment_budget(std::size_t capacity) {
-    return std::max<std::int64_t>(1024, static_cast<std::int64_t>(capacity));
+  // A packet longer than one buffer is a chain. A ring takes no more once it holds this many
+  // buffers, so that the pool can be sized for every ring to be full whatever the packets' lengths.
+  static constexpr std::size_t buffer_budget(std::size_t capacity) {
+    return std::max<std::size_t>(1024, capacity);
   }
 
   struct alignas(128) Writer {
@@ -63,6 +66,8 @@ class PacketRing {
   }
 
   [[nodiscard]] std::size_t capacity() const { return capacity_; }
+  [[nodiscard]] bool is_empty() const;
+  [[nodiscard]] bool holds_chains() const { return extra_buffers() != 0; }
   [[nodiscard]] Stats stats() const;
   [[nodiscard]] Load load() const;
 
@@ -70,6 +75,10 @@ class PacketRing {
   struct Ring;
 
   std::size_t push_chains(Packets packets);
+  std::size_t pop_chains(Packets room);
+  [[nodiscard]] std::size_t extra_buffers() const {
+    return std::max<std::int64_t>(extra_segments_.load(std::memory_order_relaxed), 0);
+  }
 
   std::unique_ptr<Ring> ring_;
   std::size_t capacity_;

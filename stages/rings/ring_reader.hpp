@@ -1,17 +1,12 @@
-// A stage's end of a ring that it reads. On the way out it does the checksum offload and the
-// segmentation (GSO) that the stage cannot leave undone, which makes many packets of one.
+// A TX stage's end of an output's ring. It finishes the offloads that the output cannot take.
 #pragma once
 
-#include <optional>
-
-#include "stages/packet/segmenter.hpp"
-#include "stages/rings/ledger.hpp"
+#include "stages/rings/offload_finisher.hpp"
 #include "stages/rings/packet_ring.hpp"
 
 namespace ringpipe {
 
-// The offloaded packets that may stay as they are. All others are finished: nothing but a NIC's
-// own driver can be told of an offload inside a tunnel, of SCTP's CRC, or of a frame past 64 KB.
+// What an output takes as it is. Intake has finished every offload but the plain ones.
 struct OffloadSupport {
   // Untunnelled TCP or UDP with a pending checksum, and TCP super-frames.
   bool plain = false;
@@ -21,37 +16,37 @@ struct OffloadSupport {
 
 class RingReader {
  public:
-  // Without `offloads`, no input of the run delivers any, and none are looked for. TCP from one of
-  // `files` that is too long for the MTU is taken for segments that the capturing host had merged.
-  RingReader(PacketRing& ring, bool offloads, config::PortSet files = 0)
-      : ring_(ring), reader_(ring.add_reader()), offloads_(offloads), files_(files) {}
+  explicit RingReader(PacketRing& ring) : ring_(ring), reader_(ring.add_reader()) {}
 
-  // Fills a prefix of `room`, which holds at most a burst, and returns its length.
-  std::size_t take(Packets room, OffloadSupport support, Ledger& ledger);
+  // Fills a prefix of `room`, which holds at most a burst, and returns its length. It calls
+  // `support` only if there are packets.
+  template <typename Support>
+  std::size_t take(Packets room, Ledger& ledger, Support support) {
+    if (has_backlog()) return finish_backlog(room, support(), ledger);
+    const bool was_closed = ring_.closed();
+    const std::size_t count = ring_.pop(room, reader_);
+    ended_ = was_closed && count == 0;
+    return count != 0 ? finish(room, count, support(), ledger) : 0;
+  }
   // True once the ring is closed and everything in it has been taken.
   [[nodiscard]] bool ended() const { return ended_; }
-  [[nodiscard]] bool has_backlog() const { return super_frame_ != nullptr || !backlog_.empty(); }
+  [[nodiscard]] bool has_backlog() const { return finisher_.has_segments() || !backlog_.empty(); }
+  // True also if a burst has ended early, because its chains had many buffers.
+  [[nodiscard]] bool has_more() const { return has_backlog() || ring_.holds_chains(); }
   [[nodiscard]] std::uint64_t dequeued() const { return reader_.dequeued.get(); }
   // Drops what is here and in the ring.
   void abandon(Ledger& ledger, const DropSite& site = {});
 
  private:
-  bool may_stay(Packet* packet, OffloadSupport support);
-  [[nodiscard]] bool may_be_merged(const Packet* packet, OffloadSupport support) const;
-  Packet* start_finishing(Packet* packet, Ledger& ledger);
-  Packet* start_cutting(Packet* packet, Ledger& ledger);
-  Packet* next_segment(Ledger& ledger);
+  std::size_t finish(Packets room, std::size_t count, OffloadSupport support, Ledger& ledger);
+  std::size_t finish_backlog(Packets room, OffloadSupport support, Ledger& ledger);
 
   PacketRing& ring_;
   PacketRing::Reader& reader_;
-  bool offloads_;
-  config::PortSet files_;
   bool ended_ = false;
   std::array<Packet*, burst_size> unfinished_{};
   Packets backlog_;
-  Packet* super_frame_ = nullptr;
-  std::optional<Segmenter> segmenter_;
-  Linearizer linearizer_;
+  OffloadFinisher finisher_;
 };
 
 }  // namespace ringpipe

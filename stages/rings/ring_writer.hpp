@@ -16,8 +16,12 @@ class RingWriter {
         own_(own),
         site_(site) {}
 
-  // The most that may be added between flushes.
-  void reserve(std::size_t count) { gathered_.resize(std::max(count, gathered_.size())); }
+  // It has room for a Burst's packets between flushes. This exchanges that for `room`, if larger.
+  void enlarge(std::vector<Packet*>& room) {
+    if (room.size() <= gathered_.size()) return;
+    std::copy_n(gathered_.begin(), end_, room.begin());
+    gathered_.swap(room);
+  }
 
   void add(Packet* packet) { gathered_[end_++] = packet; }
   void add(Packets packets) {
@@ -28,8 +32,6 @@ class RingWriter {
   // Returns how many left. With `when_full: wait` some may stay, and then none may be added.
   std::size_t flush(Ledger& ledger, bool may_chain);
   [[nodiscard]] bool empty() const { return end_ == 0; }
-  // When the first of those that stay arrived.
-  [[nodiscard]] Time oldest() const { return empty() ? never : time_of(gathered_[begin_]); }
   [[nodiscard]] PacketRing::Load load() const { return ring_.load(); }
   void count_shed() { writer_.shed.add(1); }
   void abandon(Ledger& ledger);
@@ -43,7 +45,7 @@ class RingWriter {
   bool waits_;
   const Waker& own_;
   DropSite site_;
-  std::vector<Packet*> gathered_ = std::vector<Packet*>(burst_size);
+  std::vector<Packet*> gathered_ = std::vector<Packet*>(Burst::capacity);
   std::size_t begin_ = 0;
   std::size_t end_ = 0;
 };

@@ -17,7 +17,6 @@ class StagedBurst {
 
   [[nodiscard]] bool empty() const { return begin_ == end_; }
   [[nodiscard]] const Packet* front() const { return packets_[begin_]; }
-  [[nodiscard]] const Packet* back() const { return packets_[end_ - 1]; }
   Packet* pop() { return packets_[begin_++]; }
 
   void abandon(Ledger& ledger) {
@@ -27,25 +26,6 @@ class StagedBurst {
  private:
   std::array<Packet*, burst_size> packets_{};
   std::size_t begin_ = 0, end_ = 0;
-};
-
-// How long a merge waits for an input that cannot say whether it has an earlier packet. Each look
-// counts for a few milliseconds at most, so a pause of the whole process does not use it up.
-class MergePatience {
- public:
-  static constexpr Time longest_wait = 200 * millisecond;
-
-  bool is_spent() {
-    constexpr Time longest_step = 5 * millisecond;
-    const Time now = steady_time();
-    if (last_look_ != 0) waited_ += std::min(now - last_look_, longest_step);
-    last_look_ = now;
-    return waited_ > longest_wait;
-  }
-  void renew() { waited_ = last_look_ = 0; }
-
- private:
-  Time waited_ = 0, last_look_ = 0;
 };
 
 }  // namespace ringpipe

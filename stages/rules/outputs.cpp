@@ -19,29 +19,30 @@ bool keeps_own_pin(const Rule& rule, FlowEntry& flow, config::PortSet eligible) 
 
 }  // namespace
 
-void Outputs::add_writer(config::PortId port, std::unique_ptr<RingWriter> writer) {
-  if (closed_) return writer->close();
-  writers_[port] = std::move(writer);
+void Outputs::add_writer(config::PortId port, RingWriter& writer) {
+  if (closed_) return writer.close();
+  writers_[port] = &writer;
 }
 
 void Outputs::remove_writers(config::PortSet ports) {
-  for (config::PortSet rest = closed_ ? 0 : ports; rest != 0; rest &= rest - 1)
-    removed_.push_back(std::move(writers_[std::countr_zero(rest)]));
+  for (config::PortSet rest = ports; rest != 0; rest &= rest - 1) {
+    if (RingWriter* const writer = std::exchange(writers_[std::countr_zero(rest)], nullptr))
+      removed_.push_back(writer);
+  }
   unflushed_ &= ~ports;
 }
 
 void Outputs::abandon_removed() {
-  for (const auto& writer : std::exchange(removed_, {})) {
+  for (RingWriter* const writer : removed_) {
     writer->abandon(ledger_);
     writer->close();
   }
+  removed_.clear();
 }
 
-void Outputs::make_room_for(const RuleTable& table) {
+void Outputs::enlarge(Room& room) {
   for (std::size_t port = 0; port < writers_.size(); ++port) {
-    if (writers_[port])
-      writers_[port]->reserve(Burst::capacity * table.most_copies_to(port) *
-                              table.most_packets_per_match());
+    if (writers_[port] != nullptr) writers_[port]->enlarge(room[port]);
   }
 }
 
@@ -85,7 +86,7 @@ void Outputs::balance_by_hash(const Delivery& delivery, config::PortSet eligible
     // In two passes, or each `add` would wait for the look-up before it.
     std::array<RingWriter*, burst_size> chosen;  // NOLINT(*-member-init): filled first
     for (std::size_t i = 0; i < packets.size(); ++i)
-      chosen[i] = writers_[balancer.choose(hashes[i], ~eligible)].get();
+      chosen[i] = writers_[balancer.choose(hashes[i], ~eligible)];
     for (std::size_t i = 0; i < packets.size(); ++i) chosen[i]->add(packets[i]);
   }
 }
@@ -114,7 +115,7 @@ inline config::PortId Outputs::sensor_for(const Rule& rule, const Flow& conversa
   if (keeps_own_pin(rule, *flow, eligible.for_live_flows)) return flow->pin() - 1;
   const config::PortSet own = flow->pin() != 0 ? config::port_bit(flow->pin() - 1) : 0;
   const Tallies::Tag tag =
-      rule.continues || (own & rule.other_pools) != 0 ? *rule.pin_tag : FlowTable::own_pin;
+      rule.continues || (own & rule.other_pools) != 0 ? rule.pin_tag->first : FlowTable::own_pin;
   if (const config::PortSet kept = flows_->pinned(*flow, tag) & eligible.for_live_flows)
     return std::countr_zero(kept);
   const config::PortId port = by_hash(rule, conversation, eligible.for_new_flows);
@@ -166,15 +167,15 @@ std::size_t Outputs::flush(bool may_chain) {
 
 void Outputs::close() {
   closed_ = true;
-  for (std::unique_ptr<RingWriter>& writer : writers_) {
-    if (writer) std::exchange(writer, nullptr)->close();
+  for (RingWriter*& writer : writers_) {
+    if (writer != nullptr) std::exchange(writer, nullptr)->close();
   }
 }
 
 void Outputs::abandon() {
   abandon_removed();
-  for (const auto& writer : writers_) {
-    if (writer) writer->abandon(ledger_);
+  for (RingWriter* const writer : writers_) {
+    if (writer != nullptr) writer->abandon(ledger_);
   }
 }
 

@@ -21,16 +21,21 @@ class Outputs {
     const Burst& burst;
   };
 
-  Outputs(Ledger& ledger, const OutputStates& states) : ledger_(ledger), states_(states) {}
+  // For each port, room for all that one burst can send there.
+  using Room = std::array<std::vector<Packet*>, config::limits::ports>;
 
-  void add_writer(config::PortId port, std::unique_ptr<RingWriter> writer);
+  Outputs(Ledger& ledger, const OutputStates& states) : ledger_(ledger), states_(states) {
+    removed_.reserve(config::limits::ports);
+  }
+
+  void add_writer(config::PortId port, RingWriter& writer);
   // Each ring is closed once it has what was gathered for it, or at `abandon_removed`.
   void remove_writers(config::PortSet ports);
   void abandon_removed();
   void report_to(FlowTable& flows) { flows_ = &flows; }
   // Needs flows.
   void shed_when_full() { sheds_ = true; }
-  void make_room_for(const RuleTable& table);
+  void enlarge(Room& room);
 
   // Neither while blocked.
   void forward(const Delivery& delivery);
@@ -57,8 +62,8 @@ class Outputs {
   bool closed_ = false;
   config::PortSet unflushed_ = 0;
   config::PortSet gauged_ = 0;  // the ports whose shedders are for this burst
-  std::vector<std::unique_ptr<RingWriter>> removed_;
-  std::array<std::unique_ptr<RingWriter>, config::limits::ports> writers_;
+  std::vector<RingWriter*> removed_;
+  std::array<RingWriter*, config::limits::ports> writers_{};
   std::array<Shedder, config::limits::ports> shedders_;
 };
 

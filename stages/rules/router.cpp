@@ -10,12 +10,23 @@ const Rule nothing_to_do{.verdict = Rule::Verdict::none};
 
 }  // namespace
 
-void Router::make_room_for(const RuleTable& table) {
-  matches_.reserve(Burst::capacity * table.most_matches() * table.most_packets_per_match());
-  applied_.resize(matches_.rules.size());
-  if (table.most_packets_per_match() > 1) invented_.reserve(matches_.rules.size());
+Router::Room::Room(const RuleTable& table) {
+  const std::size_t per_match = Burst::capacity * table.most_packets_per_match();
+  matches.reserve(per_match * table.most_matches());
+  applied.resize(matches.rules.size());
+  if (table.most_packets_per_match() > 1) invented.reserve(matches.rules.size());
+  for (std::size_t port = 0; port < outputs.size(); ++port) {
+    const std::size_t most = per_match * table.most_copies_to(port);
+    if (most > Burst::capacity) outputs[port].resize(most);
+  }
+}
+
+void Router::follow(const RuleTable& table, Room& room) {
+  std::swap(matches_, room.matches);
+  applied_.swap(room.applied);
+  invented_.swap(room.invented);
+  outputs.enlarge(room.outputs);
   if (flows_ != nullptr) flows_->follow_rules(table.flow_traits());
-  outputs.make_room_for(table);
 }
 
 bool Router::route(const RuleTable& table, const Burst& burst) {

@@ -9,6 +9,23 @@ namespace ringpipe {
 
 class Router {
  public:
+  // A packet that an action has made, once it has been through the rest of its rule.
+  struct Invented {
+    Packet* packet;
+    const Rule* rule;
+    std::uint16_t origin;  // the place in the burst of the packet that it replaces
+  };
+
+  // The memory that routing by a table needs. It is made beforehand, since no lcore allocates.
+  struct Room {
+    explicit Room(const RuleTable& table);
+
+    RuleMatches matches;
+    std::vector<std::uint8_t> applied;
+    std::vector<Invented> invented;
+    Outputs::Room outputs;
+  };
+
   Router(Ledger& ledger, std::size_t stage, const OutputStates& states)
       : outputs(ledger, states),
         ledger_(ledger),
@@ -20,8 +37,8 @@ class Router {
     editor_.flows = flows_ = &flows;
     outputs.report_to(flows);
   }
-  // Before a table is first used; routing itself allocates nothing.
-  void make_room_for(const RuleTable& table);
+  // Before a table is first used. Exchanges its memory for `room`.
+  void follow(const RuleTable& table, Room& room);
 
   // Not while the outputs are blocked. True if an edit has made a chain of buffers.
   bool route(const RuleTable& table, const Burst& burst);
@@ -29,13 +46,6 @@ class Router {
   Outputs outputs;
 
  private:
-  // A packet that an action has made, once it has been through the rest of its rule.
-  struct Invented {
-    Packet* packet;
-    const Rule* rule;
-    std::uint16_t origin;  // the place in the burst of the packet that it replaces
-  };
-
   void count_matches();
   void share_packets();
   void apply_actions(const Burst& burst);

@@ -44,7 +44,7 @@ class RuleTable::Compiler {
 
   Rule compile(const config::Rule& source) {
     Rule rule{.continues = source.continues, .name = source.name, .matcher = {source, sets_}};
-    rule.shared_counters = state_.get<RuleCounters>("rule " + source.name, stages_.count);
+    rule.shared_counters = state_.get<RuleCounters>("rule " + source.identity, stages_.count);
     rule.counters = rule.shared_counters->data();
     if (!source.filter.empty())
       rule.filter = state_.get<Filter>("filter " + source.filter, source.filter);
@@ -60,7 +60,7 @@ class RuleTable::Compiler {
     }
     if (source.balance) add_balancer(*source.balance, rule);
     if (source.balance)
-      rule.pin_tag = state_.get<Tallies::Tag>("pin " + source.name, FlowTable::new_pin_tag());
+      rule.pin_tag = state_.get<TagLease>("pin " + source.identity, state_, TagLease::Kind::pin);
     add_actions(source, rule);
     return rule;
   }
@@ -72,7 +72,7 @@ class RuleTable::Compiler {
     for (const config::Balance::Member& member : balance.members) {
       members.push_back(
           {config_.ports[member.port].name, member.weight, static_cast<std::uint8_t>(member.port)});
-      key += fmt::format(" {}*{}", member.port, member.weight);
+      key += fmt::format(" {}*{}*{}", member.port, member.weight, members.back().name);
       rule.outputs |= config::port_bit(member.port);
     }
     balancers_.insert(key);
@@ -92,7 +92,7 @@ class RuleTable::Compiler {
       const config::Action& action = later.front();
       later = later.subspan(1);
       const std::string identity =
-          fmt::format("{} {} {}", action.kind, seen[action.kind]++, source.name);
+          fmt::format("{} {} {}", action.kind, seen[action.kind]++, source.identity);
       rule.actions.push_back(
           ActionKind::named(action.kind)
               .build(action.settings, {identity, state_, !config_.reads_only_files(), only_to_files,

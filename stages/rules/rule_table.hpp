@@ -39,7 +39,7 @@ struct alignas(64) Rule {
   std::shared_ptr<RuleCounters> shared_counters{};
   // For a `balance` in a run with flows.
   config::PortSet other_pools = 0;  // the ports that only other rules balance over
-  std::shared_ptr<const Tallies::Tag> pin_tag{};
+  std::shared_ptr<const TagLease> pin_tag{};
 };
 
 // The rules that a burst's packets match, in the order of packets and then of rules.

@@ -1,6 +1,7 @@
 #include <gtest/gtest.h>
 
 #include "stages/packet/segmenter.hpp"
+#include "stages/rings/ring_reader.hpp"
 #include "tests/unit/rig.hpp"
 
 namespace ringpipe::test {
@@ -80,12 +81,13 @@ TEST(PacketRing, ChainsCountAgainstABudgetSoThatAStalledRingCannotEmptyThePool) 
   while (ring.push({&(packet = make_packet(pool(), filler(65536))), 1}, writer) == 1) {
   }
   rte_pktmbuf_free(packet);
-  EXPECT_LT(rte_mempool_in_use_count(pool()), PacketRing::extra_segment_budget(1024) + 128);
+  EXPECT_LT(rte_mempool_in_use_count(pool()), PacketRing::buffer_budget(1024) + 128);
   EXPECT_EQ(ring.stats().capacity, ring.stats().occupancy) << "it says that it is full";
-  EXPECT_EQ(ring.push({&(packet = make_packet(pool(), filler(60))), 1}, writer), 1);
+  EXPECT_EQ(ring.push({&(packet = make_packet(pool(), filler(60))), 1}, writer, false), 0);
+  rte_pktmbuf_free(packet);
   CapturePoints captures;
   Ledger ledger{captures};
-  RingReader{ring, false}.abandon(ledger);
+  RingReader{ring}.abandon(ledger);
   EXPECT_EQ(ledger.dropped(DropReason{"shutdown"}.index()), ring.stats().enqueued);
   EXPECT_EQ(rte_mempool_in_use_count(pool()), 0);
 }

@@ -11,7 +11,8 @@ namespace ringpipe::test {
 
 rte_mempool* pool() {
   static const Eal* const eal = new Eal{{}, Plan{.control_cpus = host::allowed_cpus()}};
-  static const Pool* const buffers = eal != nullptr ? new Pool{16384, {}} : nullptr;
+  static const Pool* const buffers =
+      eal != nullptr ? new Pool{16384, {.carries_headers = true}} : nullptr;
   return buffers->get();
 }
 
@@ -27,14 +28,7 @@ config::Config load(const std::string& yaml) {
 
 Rig::Rig(const std::string& rules) {
   pool();
-  stage_ = std::make_unique<ParseStage>(captures_,
-                                        ParseStage::Setting{0, false, false, true, false, states});
-  stage_->add_input(input_);
-  for (config::PortId port = 0; port < 6; ++port) {
-    stage_->outputs().add_writer(
-        port, std::make_unique<RingWriter>(rings_.emplace_back(1024, false), config::WhenFull::wait,
-                                           waker_));
-  }
+  stage_ = std::make_unique<ParseStage>(captures_, ParseStage::Setting{0, {}, states});
   reload(rules);
 }
 
@@ -54,7 +48,14 @@ void Rig::reload(const std::string& rules) {
       "{write: d}}\nrules: " +
       rules);
   table_ = std::make_shared<RuleTable>(config_, ParseStages{}, state_);
-  stage_->swap_rules(table_);
+  ParseStage::Change change{table_};
+  for (config::PortId port = rings_.size(); port < 6; ++port) {
+    PacketRing& ring = rings_.emplace_back(1024, false);
+    change.added_outputs.emplace_back(port,
+                                      &writers_.emplace_back(ring, config::WhenFull::wait, waker_));
+  }
+  change.input = {&input_, &reader_};
+  stage_->apply(change);
 }
 
 void Rig::send(const Frame& frame, Time time, config::PortId port, std::size_t first_segment) {
@@ -84,6 +85,7 @@ void Rig::run() {
 
 std::map<std::string, std::vector<Frame>>& Rig::finish() {
   if (!std::exchange(finished_, true)) input_.close_writer();
+  stage_->drain();
   while (!stage_->finished()) run();
   return outputs_;
 }

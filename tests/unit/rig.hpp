@@ -47,7 +47,9 @@ class Rig {
   Waker waker_;
   PacketRing input_{1024, false};
   PacketRing::Writer& writer_ = input_.add_writer();
+  PacketRing::Reader& reader_ = input_.add_reader();
   std::deque<PacketRing> rings_;
+  std::deque<RingWriter> writers_;
   std::unique_ptr<ParseStage> stage_;
   std::map<std::string, std::vector<Frame>> outputs_;
   std::size_t sent_ = 0;

@@ -1,0 +1,94 @@
+// The fields of a flow's record. One row here is all that adds one, to the JSON log and to IPFIX.
+#pragma once
+
+#include <variant>
+
+#include "stages/flows/flow_record.hpp"
+
+namespace ringpipe {
+
+namespace field {
+struct Absent {};  // it is left out of the JSON line
+struct Null {};    // IPFIX has zero for it
+struct Date {
+  Time time;  // IPFIX has milliseconds, since nfdump reads no finer element
+};
+struct Address {
+  const config::Address* bytes;
+  Family family;
+};
+// Text from the wire, which may hold any byte.
+struct Text {
+  std::string_view bytes;
+};
+// JSON has the name, and IPFIX the code.
+struct Choice {
+  std::string_view name;
+  std::uint8_t code;
+};
+struct Ports {
+  config::PortSet set;
+};
+using Drops = const decltype(FlowRecord::dropped)*;
+
+using Value = std::variant<Absent, Null, std::uint64_t, Date, Address, Text, Choice, CommunityId,
+                           Ports, Drops>;
+
+inline Value number_or_null(bool is_known, std::uint64_t number) {
+  return is_known ? Value{number} : Null{};
+}
+}  // namespace field
+
+struct RecordField {
+  // One of IANA's information elements.
+  struct Element {
+    std::uint16_t number = 0;       // 0 if IPFIX does not have the field
+    std::uint16_t size = 0;         // 0 is an address's
+    std::uint16_t ipv6_number = 0;  // if it differs
+    bool is_reverse = false;        // RFC 5103's, for what `dst` sent
+  };
+
+  std::string_view name;  // empty if the JSON line does not have the field
+  Element ipfix;
+  field::Value (*value)(const FlowRecord& record);
+};
+
+inline constexpr auto record_fields = [] {
+  using namespace field;
+  using Record = const FlowRecord&;
+  // clang-format off
+  return std::to_array<RecordField>({
+      {"start", {152, 8}, [](Record r) -> Value { return Date{r.first}; }},
+      {"end", {153, 8}, [](Record r) -> Value { return Date{r.last}; }},
+      {"community_id", {}, [](Record r) -> Value {
+         const std::optional<CommunityId> id = community_id(r.key, r.icmp);
+         return id ? Value{*id} : Null{};
+       }},
+      {"proto", {4, 1}, [](Record r) -> Value { return std::uint64_t{r.key.proto}; }},
+      {"src", {8, 0, 27}, [](Record r) -> Value { return Address{&r.key.src, r.key.family}; }},
+      {"src_port", {7, 2}, [](Record r) { return number_or_null(r.key.has_ports, r.key.src_port.value()); }},
+      {"dst", {12, 0, 28}, [](Record r) -> Value { return Address{&r.key.dst, r.key.family}; }},
+      {"dst_port", {11, 2}, [](Record r) { return number_or_null(r.key.has_ports, r.key.dst_port.value()); }},
+      {"vlan", {}, [](Record r) { return r.separate.vlan ? number_or_null(r.network.vlan != 0, r.network.vlan) : Absent{}; }},
+      {"vni", {}, [](Record r) { return r.separate.vni ? number_or_null(r.network.has_vni != 0, r.network.vni) : Absent{}; }},
+      {"", {6, 2}, [](Record r) -> Value { return std::uint64_t{r.tcp_flags}; }},
+      {"", {32, 2, 139}, [](Record r) { return r.icmp ? Value{std::uint64_t{r.icmp->type} << 8 | r.icmp->code} : Null{}; }},
+      {"src_packets", {2, 8}, [](Record r) -> Value { return r.packets[0]; }},
+      {"src_bytes", {1, 8}, [](Record r) -> Value { return r.bytes[0]; }},
+      {"dst_packets", {2, 8, 0, true}, [](Record r) -> Value { return r.packets[1]; }},
+      {"dst_bytes", {1, 8, 0, true}, [](Record r) -> Value { return r.bytes[1]; }},
+      {"server_name", {}, [](Record r) { return r.name.size != 0 ? Value{Text{r.name.view()}} : Null{}; }},
+      {"outputs", {}, [](Record r) -> Value { return Ports{r.outputs}; }},
+      {"dropped", {}, [](Record r) -> Value { return &r.dropped; }},
+      {"end_reason", {136, 1}, [](Record r) -> Value {
+         // In the order of FlowEnd: end of flow, idle timeout, lack of resources, forced end, and
+         // active timeout.
+         constexpr std::array<std::uint8_t, 5> codes{3, 1, 5, 4, 2};
+         const auto reason = static_cast<std::size_t>(r.end);
+         return Choice{r.end != FlowEnd::not_yet ? flow_end_names[reason] : "", codes[reason]};
+       }},
+  });
+  // clang-format on
+}();
+
+}  // namespace ringpipe
