@@ -42,8 +42,8 @@ void read_port(const Value& map, const Vocabulary& vocabulary, Port& port) {
   port.canonical = map.canonical({probe.key, chosen->reloadable_key});
 }
 
-// Once the rules have said which ports are read.
-void settle_roles(Config& config, Problems& problems) {
+// Decides which ports are inputs and which outputs, from the rules that name them.
+void assign_roles(Config& config, Problems& problems) {
   const PortSet outputs = config.outputs();
   for (std::size_t id = 0; id < config.ports.size(); ++id) {
     Port& port = config.ports[id];
@@ -194,7 +194,7 @@ Config load(const Tree& tree, Document& document, const Vocabulary& vocabulary) 
   const Value root{*tree, document, "the configuration"};
   root.attempt(
       [&](const Value& map) { map.fields("the configuration", top_fields(vocabulary, config)); });
-  settle_roles(config, document.problems);
+  assign_roles(config, document.problems);
   refuse_inventions_inline(config, document.problems);
   document.problems.throw_if_any();
   if (std::none_of(config.ports.begin(), config.ports.end(),

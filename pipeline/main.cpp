@@ -166,9 +166,9 @@ class CommandLine {
     CLI::App& client = add(name, purpose, command);
     client
         .add_option("--socket", options_.socket,
-                    "The daemon's; by default ./ringpipe.sock or /run/ringpipe/ringpipe.sock")
-        ->type_name("PATH")
-        ->envname("RINGPIPE_SOCKET");
+                    "The daemon's; by default $RINGPIPE_SOCKET, ./ringpipe.sock or "
+                    "/run/ringpipe/ringpipe.sock")
+        ->type_name("PATH");
     return client;
   }
 

@@ -26,6 +26,7 @@ check "packages" deploy/packages.sh build drivers test || finish
 check "build" build build || finish
 gtest "lfq" build/tests/lfq/lfq_tests
 gtest "stages and plan" build/tests/unit/unit_tests
+gtest "reloads" build/tests/unit/reload_tests
 if [[ $* == quick ]]; then
   end_to_end tests/e2e/test_{config,files,layers,release}.py
   finish
@@ -43,4 +44,10 @@ for sanitizer in thread address,undefined; do
 done
 
 check "fuzzers, briefly" tests/fuzz/run.sh 5
+
+# The fuzzers' build has most of the daemon already. Reports end it with a status that no test expects.
+check "build the daemon with -fsanitize=address,undefined" ninja --quiet -C build-fuzz ringpipe &&
+  RINGPIPE=build-fuzz/ringpipe ASAN_OPTIONS=exitcode=99 UBSAN_OPTIONS=$UBSAN_OPTIONS:exitcode=99 \
+    LSAN_OPTIONS=suppressions=$PWD/tests/system/leaks.supp:print_suppressions=0 \
+    end_to_end tests/e2e/test_{files,file_meaning,cutoff,reassembly}.py -k "not expands_without_end"
 finish

@@ -36,6 +36,10 @@ std::string read_line(const Descriptor& socket) {
 }  // namespace
 
 Answer ask(std::string socket_path, const Json& request) {
+  // NOLINTNEXTLINE(concurrency-mt-unsafe): nothing changes the environment
+  if (const char* const named = std::getenv("RINGPIPE_SOCKET");
+      socket_path.empty() && named != nullptr)
+    socket_path = named;
   if (socket_path.empty())
     socket_path =
         access("ringpipe.sock", F_OK) == 0 ? "ringpipe.sock" : "/run/ringpipe/ringpipe.sock";

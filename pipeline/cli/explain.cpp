@@ -99,8 +99,8 @@ class Explainer {
       if (const ServerName* const name = single_.tracked->name)
         explanation.server_name = name->text.view();
       config_.rules.empty() ? free_packet(single_.packets[0]) : route(explanation);
-      flows_.settle();
-      flows_.tend(false);
+      flows_.record_ended();
+      flows_.maintain(false);
       print_in_turn(explanation);
     }
   }

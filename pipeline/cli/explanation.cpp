@@ -21,7 +21,7 @@ std::string_view error_of(const Headers& headers) {
   return malformation_names[static_cast<std::size_t>(headers.error)];
 }
 
-Json flow_json(const Flow& flow) {
+Json flow_json(const FlowKey& flow) {
   if (flow.family == Family::none) return nullptr;
   const auto port = [&](Be16 number) { return flow.has_ports ? Json(number.value()) : Json{}; };
   return {{"src", config::to_text(flow.src, flow.family)},
@@ -31,7 +31,7 @@ Json flow_json(const Flow& flow) {
           {"dst_port", port(flow.dst_port)}};
 }
 
-std::string flow_text(const Flow& flow) {
+std::string flow_text(const FlowKey& flow) {
   const auto end = [&](const config::Address& address, Be16 port) {
     std::string host = config::to_text(address, flow.family);
     if (!flow.has_ports) return host;

@@ -44,8 +44,8 @@ std::string id_of_five_tuple(const std::vector<std::string>& words) {
   const config::Endpoint dst = read_end(words[2], has_ports);
   if (src.host.family != dst.host.family)
     throw config::Error("one address is IPv4 and the other IPv6");
-  const Flow flow{src.host.address, dst.host.address, Be16{src.port}, Be16{dst.port},
-                  *protocol,        src.host.family,  has_ports};
+  const FlowKey flow{src.host.address, dst.host.address, Be16{src.port}, Be16{dst.port},
+                     *protocol,        src.host.family,  has_ports};
   const IcmpKind echo{static_cast<std::uint8_t>(protocol == ip_protocol::icmp ? 8 : 128), 0};
   return to_text(community_id(flow, echo).value_or(CommunityId{}));
 }

@@ -21,8 +21,8 @@ namespace {
 
 constexpr const char* demo_configuration = R"(
 ports:
-  tap:     {generate: {flows: 5000, size: imix, rate: 60000}}
-  mirror:  {generate: {flows: 300, size: 128, rate: 40000}}
+  tap:     {generate: {flows: 5000, size: imix, rate: 24000}}
+  mirror:  {generate: {flows: 300, size: 128, rate: 16000}}
   sensor1: {discard: true}
   sensor2: {discard: true}
   sensor3: {discard: true}
@@ -30,13 +30,12 @@ ports:
 rules:
   - {name: backups, match: {proto: tcp, port: 31000}, drop: true}
   - {name: udp-headers, filter: udp, apply: [{sample: 4}, {slice: 96}], forward: archive, continue: true}
-  - {name: mirror, from: mirror, apply: [{limit: 25kpps}], balance: [sensor1, sensor2, sensor3]}
+  - {name: mirror, from: mirror, apply: [{limit: 10kpps}], balance: [sensor1, sensor2, sensor3]}
   - name: sensors
     apply: [decap, strip_vlan, dedup, {cutoff: {only: encrypted, bytes: 16KB, then: close}}]
     balance: {ports: [sensor1, sensor2, sensor3], by: addresses}
-flows: {capacity: 50000}
+flows: {capacity: 12000}
 lcores: [{stages: rx}, {stages: parse}, {stages: parse}, {stages: tx}]
-rings: {size: 2048}
 )";
 
 void apply_overrides(const Options& options, config::Config& config) {

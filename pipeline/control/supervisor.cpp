@@ -87,7 +87,7 @@ void Supervisor::wait(Time until) {
   ppoll(descriptors.data(), descriptors.size(), &limit, nullptr);
   descriptors.resize(ports.descriptors.size());
   if (steady_time() - now >= ports.timeout || std::ranges::any_of(descriptors, &pollfd::revents))
-    pipeline_.attend_ports();
+    pipeline_.handle_port_events();
 }
 
 void Supervisor::obey_signals() {

@@ -95,6 +95,8 @@ HttpServer::HttpServer(HttpListener listener, Handler handler)
           idle_seconds, MHD_OPTION_CONNECTION_MEMORY_LIMIT, largest_request, MHD_OPTION_END)) {
   if (daemon_ == nullptr) throw std::runtime_error("cannot start the HTTP server");
   thread_ = std::thread{&HttpServer::serve, this};
+  // The library's own thread has this name, so tools that pin or watch it by name still find it.
+  pthread_setname_np(thread_.native_handle(), "MHD-single");
 }
 
 HttpServer::~HttpServer() {

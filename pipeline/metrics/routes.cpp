@@ -16,8 +16,9 @@ HttpResponse route(std::string_view path, const Pipeline& pipeline, bool forward
     return forwarding ? HttpResponse{200, plain, "ok\n"}
                       : HttpResponse{503, plain, "not forwarding\n"};
   if (path == "/healthz") {
-    const std::optional<std::string> ailment = pipeline.ailment();
-    return ailment ? HttpResponse{503, plain, *ailment + "\n"} : HttpResponse{200, plain, "ok\n"};
+    const std::optional<std::string> health_problem = pipeline.health_problem();
+    return health_problem ? HttpResponse{503, plain, *health_problem + "\n"}
+                          : HttpResponse{200, plain, "ok\n"};
   }
   if (path == "/") return {200, "text/html; charset=utf-8", status_page::html};
   if (path == "/page.css") return {200, "text/css; charset=utf-8", status_page::css};

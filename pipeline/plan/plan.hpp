@@ -76,7 +76,7 @@ struct Plan {
 Plan make_plan(const config::Config& config, const std::vector<unsigned>& allowed_cpus,
                std::optional<std::size_t> lcore_count = std::nullopt);
 
-// For `check`.
+// Returns the plan as the text that `check` prints.
 std::string describe(const Plan& plan, const config::Config& config);
 
 std::vector<std::string_view> stage_names(const config::Lcore& lcore);

@@ -74,7 +74,7 @@ void check_host(const config::Config& config, const Plan& plan) {
   }
 }
 
-// So that no driver takes the same bits.
+// Registers ringpipe's mbuf flags with DPDK, so that no driver takes the same bits.
 void reserve_flags() {
   for (std::uint64_t flag = own_flags; flag != 0; flag &= flag - 1) {
     rte_mbuf_dynflag name{};

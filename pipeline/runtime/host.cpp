@@ -19,7 +19,7 @@ namespace {
 namespace fs = std::filesystem;
 
 // 0 if there is none, as for "max".
-double number_in(const fs::path& file, int position = 0) {
+double number_in(const std::string& file, int position = 0) {
   std::ifstream stream{file};
   double number = 0;
   for (int i = 0; i <= position; ++i) stream >> number;
@@ -37,11 +37,11 @@ std::optional<double> least_limit(const std::string& controller, LimitOf limit_o
     const std::string controllers = "," + line.substr(first + 1, last - first - 1) + ",";
     const bool unified = line.starts_with("0::");
     if (!unified && controllers.find("," + controller + ",") == std::string::npos) continue;
-    for (fs::path group = line.substr(last + 1);; group = group.parent_path()) {
-      const double limit = limit_of(fs::path{"/sys/fs/cgroup"} / (unified ? "" : controller) /
-                                    group.relative_path());
+    const std::string root = "/sys/fs/cgroup/" + (unified ? "" : controller);
+    for (std::string group = line.substr(last + 1);; group.resize(group.rfind('/'))) {
+      const double limit = limit_of(root + group + "/");
       if (limit > 0) least = std::min(least.value_or(limit), limit);
-      if (!group.has_relative_path()) break;
+      if (group.find('/') == std::string::npos) break;
     }
   }
   return least;
@@ -78,17 +78,17 @@ std::vector<unsigned> allowed_cpus() {
 }
 
 std::optional<double> cpu_quota() {
-  return least_limit("cpu", [](const fs::path& group) {
-    const double unified = number_in(group / "cpu.max"),
-                 legacy = number_in(group / "cpu.cfs_quota_us");
-    if (unified > 0) return unified / number_in(group / "cpu.max", 1);
-    return legacy > 0 ? legacy / number_in(group / "cpu.cfs_period_us") : 0;
+  return least_limit("cpu", [](const std::string& group) {
+    const double unified = number_in(group + "cpu.max"),
+                 legacy = number_in(group + "cpu.cfs_quota_us");
+    if (unified > 0) return unified / number_in(group + "cpu.max", 1);
+    return legacy > 0 ? legacy / number_in(group + "cpu.cfs_period_us") : 0;
   });
 }
 
 std::optional<double> memory_limit() {
-  return least_limit("memory", [](const fs::path& group) {
-    return std::max(number_in(group / "memory.max"), number_in(group / "memory.limit_in_bytes"));
+  return least_limit("memory", [](const std::string& group) {
+    return std::max(number_in(group + "memory.max"), number_in(group + "memory.limit_in_bytes"));
   });
 }
 

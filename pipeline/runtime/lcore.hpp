@@ -20,7 +20,7 @@ class Lcore {
   // Until it is told to stop.
   void run();
 
-  // Before it runs; afterwards, by a message.
+  // Gives the stages their part of the next state. Once the lcore runs, only it may call this.
   void apply(LcoreChange& change);
   // Once it has stopped: drops what its stages still hold.
   void abandon();

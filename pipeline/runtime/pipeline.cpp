@@ -192,7 +192,7 @@ std::optional<std::size_t> Pipeline::stuck_lcore() const {
   return std::nullopt;
 }
 
-std::optional<std::string> Pipeline::ailment() const {
+std::optional<std::string> Pipeline::health_problem() const {
   if (const std::optional<std::size_t> stuck = stuck_lcore())
     return fmt::format("lcore {} has stopped polling", *stuck);
   const std::unique_lock lock = ports_.lock();

@@ -46,7 +46,7 @@ class Pipeline {
   // Twenty times a second.
   void maintain_ports();
   // When something that `prepare_ports` has named is ready.
-  void attend_ports() { ports_.attend(); }
+  void handle_port_events() { ports_.handle_events(); }
   void prepare_ports(Wait& wait) const { ports_.prepare(wait); }
   void receive_reports();
   [[nodiscard]] int report_descriptor() const { return reports_.descriptor(); }
@@ -69,7 +69,7 @@ class Pipeline {
   [[nodiscard]] Snapshot snapshot() const;
   [[nodiscard]] std::optional<std::size_t> stuck_lcore() const;
   // What /healthz reports, if anything: a stuck lcore or a deaf port.
-  [[nodiscard]] std::optional<std::string> ailment() const;
+  [[nodiscard]] std::optional<std::string> health_problem() const;
 
  private:
   // assembly.cpp has these, which build the next state.

@@ -33,7 +33,7 @@ class Pool {
 
   // What it lacks of that many buffers; none if it cannot have them. Throws std::runtime_error.
   [[nodiscard]] std::optional<Growth> prepare_growth(std::size_t buffers) const;
-  // While lcores use it.
+  // Adds the prepared buffers. Lcores may go on using the pool meanwhile.
   void grow(Growth growth);
 
   [[nodiscard]] rte_mempool* get() const { return pool_.get(); }

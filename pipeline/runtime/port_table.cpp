@@ -151,7 +151,7 @@ void PortTable::await_pending_probes(const Ports& ports, const config::Config& c
     Wait wait;
     for (const auto& open : ports) {
       if (!open->probe || !open->probe->is_pending()) continue;
-      open->probe->attend();
+      open->probe->handle_events();
       if (open->probe->is_pending() && (balanced & open->bit()) != 0) open->probe->prepare(wait);
     }
     if (wait.timeout == never) return;
@@ -182,13 +182,13 @@ void PortTable::maintain() {
     open->port->maintain();
     open->port->log_refusal();
   }
-  attend();
+  handle_events();
 }
 
-void PortTable::attend() {
+void PortTable::handle_events() {
   for (const auto& open : open_) {
-    open->port->attend();
-    if (open->probe) open->probe->attend();
+    open->port->handle_events();
+    if (open->probe) open->probe->handle_events();
   }
   update_states();
 }

@@ -82,9 +82,9 @@ class PortTable {
   void set_draining(OpenPort& output, bool is_draining);
   [[nodiscard]] bool is_balanced(const OpenPort& output) const;
 
-  // As Port's, for every port and probe.
+  // These call the function of the same name on every port and probe.
   void maintain();
-  void attend();
+  void handle_events();
   void prepare(Wait& wait) const;
   void stop();
 
@@ -107,7 +107,7 @@ class PortTable {
   OutputStates states_;
   config::PortSet expected_ = 0;
   bool is_file_job_ = false;
-  // Of the ports that are forgotten.
+  // The totals keep what removed ports had counted, so that the books still balance.
   PortTotals removed_;
   std::uint64_t copied_ = 0;
   Snapshot::Drops lost_{};

@@ -42,7 +42,7 @@ class PacketEditor {
     inventions.reserve(most_inventions * Burst::capacity);
   }
 
-  // Of the packet as it is now.
+  // Returns the packet's headers as the actions so far have left them.
   const Headers& headers(ActionPacket& item) {
     return item.current != nullptr ? *item.current : parse_again(item);
   }
@@ -68,7 +68,7 @@ class PacketEditor {
     originals_ = burst.headers.data();
     rule_ = rule;
   }
-  bool settle() {
+  bool end_action() {
     free_dropped();
     return std::exchange(has_dropped_, false);
   }

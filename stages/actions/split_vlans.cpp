@@ -42,7 +42,7 @@ bool SplitVlans::wants(std::span<const ActionPacket> batch, std::size_t stage) c
 void SplitVlans::note(const ActionPacket& item, bool is_duplicate, PacketEditor& editor) const {
   // With no duplicate to show that `dedup` is the cause, it takes more than a few stray packets.
   constexpr std::uint16_t enough_packets = 4;
-  const Flow& flow = item.original->inner();
+  const FlowKey& flow = item.original->inner();
   if (!flow.has_ports) return;
   ActionPacket copy = item;
   const Headers& now = editor.headers(copy);

@@ -28,12 +28,17 @@ std::string_view name_in(Bytes extensions) {
 
 }  // namespace
 
-std::size_t proxy_header_size(Bytes payload) {
+std::size_t preamble_size(Bytes payload) {
   using namespace std::string_view_literals;
   constexpr std::string_view signature = "\r\n\r\n\0\r\nQUIT\n"sv;
-  constexpr std::size_t longest_line = 107, fixed_size = 16;
+  constexpr std::string_view mysql_request = "\x20\0\0\1"sv;  // its length and sequence number
+  constexpr std::size_t longest_line = 107, fixed_size = 16, mysql_request_size = 36;
   const std::string_view text{reinterpret_cast<const char*>(payload.data()), payload.size()};
   if (text.starts_with("PROXY ")) return text.substr(0, longest_line).find('\n') + 1;
+  if (const std::size_t end = text.starts_with("CONNECT ") ? text.find("\r\n\r\n") : text.npos;
+      end != text.npos)
+    return end + 4;
+  if (text.starts_with(mysql_request)) return std::min(payload.size(), mysql_request_size);
   if (!text.starts_with(signature) || payload.size() < fixed_size) return 0;
   return std::min(payload.size(), fixed_size + load_be16(&payload[fixed_size - 2]));
 }

@@ -34,8 +34,9 @@ inline bool may_start_hello(Bytes payload) {
          (payload.size() < 6 || payload[5] == tls::client_hello);
 }
 
-// Of the PROXY protocol header, of either version, that a load balancer has put first; or 0.
-std::size_t proxy_header_size(Bytes payload);
+// How long the text is that may share a segment with the hello after it, or 0: a PROXY protocol
+// header of either version, a CONNECT request, or MySQL's SSLRequest.
+std::size_t preamble_size(Bytes payload);
 
 // A bare handshake message, as QUIC carries it.
 Hello read_hello(Bytes message);

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <utility>
 
+#include "stages/flows/byte_reader.hpp"
 #include "stages/flows/client_hello.hpp"
 #include "stages/flows/quic_initial.hpp"
 #include "stages/packet/protocols.hpp"
@@ -35,6 +36,47 @@ std::size_t end_of_ssh_banner(Bytes payload) {
   return start != std::string_view::npos ? text.find('\n', start + 1) + 1 : 0;
 }
 
+// A proxy's consent to CONNECT has no body, unlike a web server's answer.
+bool opens_tunnel(std::string_view answer) {
+  return answer.starts_with("HTTP/1.") && answer.substr(7).find(" 2") == 1 &&
+         answer.ends_with("\r\n\r\n") && answer.find("ontent-") == std::string_view::npos &&
+         answer.find("ransfer-") == std::string_view::npos;
+}
+
+// Whether this is how HTTP, HTTP/2, SMB or NFS answers. Their clients choose what the server sends,
+// and could have it send a ServerHello. With a tiny window they also choose where its segments end.
+bool serves_files(std::string_view answer, bool from_server) {
+  using namespace std::string_view_literals;
+  const auto may_start = [&](std::string_view start) {
+    return start.starts_with(answer.substr(0, start.size()));
+  };
+  if (from_server && (may_start("\0\0"sv) || may_start("\x80\0"sv))) return true;
+  const bool asks_for_password = answer.substr(0, 12).ends_with(" 407");
+  return (from_server ? may_start("HTTP/") : answer.starts_with("HTTP/")) && !asks_for_password &&
+         !opens_tunnel(answer);
+}
+
+// Whether a ServerHello chooses a cipher suite that only authenticates.
+bool chooses_null_cipher(Bytes server_hello) {
+  constexpr std::size_t before_session = tls::record_header_size + 4 + 2 + 32;
+  constexpr std::array<std::uint16_t, 22> null_suites{
+      0x0001, 0x0002, 0x002c, 0x002d, 0x002e, 0x003b, 0x00b0, 0x00b1, 0x00b4, 0x00b5, 0x00b8,
+      0x00b9, 0xc001, 0xc006, 0xc00b, 0xc010, 0xc015, 0xc039, 0xc03a, 0xc03b, 0xc0b4, 0xc0b5};
+  ByteReader fields{server_hello};
+  fields.take(before_session);
+  fields.vector(1);
+  return std::ranges::count(null_suites, fields.number(2)) != 0;
+}
+
+// Ciphertext of this length is printable once in six million times.
+bool starts_like_text(Bytes payload) {
+  constexpr std::size_t sample = 16;
+  return payload.size() >= sample &&
+         std::ranges::all_of(payload.first(sample), [](std::uint8_t byte) {
+           return (byte >= ' ' && byte <= '~') || byte == '\r' || byte == '\n';
+         });
+}
+
 // The kind of handshake message, in a DTLS record of the first epoch; or 0.
 std::uint8_t dtls_handshake_kind(Bytes payload) {
   constexpr std::size_t epoch_offset = 3, record_header_size = 13;
@@ -55,7 +97,7 @@ WireGuard wireguard_kind(Bytes payload, std::size_t length) {
 }
 
 // IKE shares the port, and has zeros where ESP has its SPI.
-bool may_be_esp_in_udp(const Flow& flow, Bytes payload) {
+bool may_be_esp_in_udp(const FlowKey& flow, Bytes payload) {
   return (flow.src_port.value() == ipsec_port || flow.dst_port.value() == ipsec_port) &&
          payload.size() >= 8 && load_be32(payload.data()) != 0;
 }
@@ -85,18 +127,23 @@ void Encryption::look_for_greeting(std::size_t side, const Arrival& arrival, Byt
     position_[side] = arrival.position + first_record;
     payloads_ = 0;
   };
-  const std::size_t proxy_header = proxy_header_size(payload);
-  const Bytes rest = payload.subspan(proxy_header);
-  if (protocol_ == Protocol::tls) {
-    if (starts_with_hello(payload, tls::server_hello)) return greet(Protocol::tls, 0);
+  const std::size_t preamble = preamble_size(payload);
+  const Bytes rest = payload.subspan(preamble);
+  if (!payload.empty() && serves_files(as_text(payload), side == 1)) {
+    protocol_ = Protocol::plain;
+  } else if (protocol_ == Protocol::tls) {
+    if (starts_with_hello(payload, tls::server_hello))
+      return greet(chooses_null_cipher(payload) ? Protocol::plain : Protocol::tls, 0);
+    if (arrival.position == position_[side] && opens_tunnel(as_text(payload)))
+      position_[side] += arrival.length;
     // The server has answered the ClientHello with something else.
     if (arrival.position == position_[side]) protocol_ = Protocol::plain;
   } else if (const std::size_t banner = end_of_ssh_banner(rest); banner != 0) {
     if (protocol_ == Protocol::unknown) server_spoke_first_ = side == 1 && payloads_ == 0;
-    return greet(Protocol::ssh, proxy_header + banner);
+    return greet(Protocol::ssh, preamble + banner);
   } else if (protocol_ == Protocol::unknown && starts_with_hello(rest, tls::client_hello)) {
     position_[1 - side] = peer_sequence;
-    return greet(Protocol::tls, proxy_header);
+    return greet(Protocol::tls, preamble);
   }
   if (++payloads_ > most_payloads_before_greetings) protocol_ = Protocol::plain;
 }
@@ -124,6 +171,8 @@ void Encryption::follow_records(std::size_t side, const Arrival& arrival, Bytes 
     if (have == 0) is_tls ? take_tls_record(side, header) : take_ssh_message(side, header);
   }
   if (stage_[side] != Stage::sealed) search_for_seal(side, payload);
+  // No header will show now that TLS has ended, so only the look of the bytes can.
+  if (is_past_handshake_ && starts_like_text(payload)) protocol_ = Protocol::plain;
 }
 
 void Encryption::take_tls_record(std::size_t side, std::uint64_t header) {
@@ -172,7 +221,7 @@ bool Encryption::has_finished_handshake() const {
   return later == Stage::sealed && (earlier >= Stage::keyed || payloads_ >= most_sealed_payloads);
 }
 
-bool Encryption::add_datagram(std::size_t side, const Flow& flow, const Arrival& arrival,
+bool Encryption::add_datagram(std::size_t side, const FlowKey& flow, const Arrival& arrival,
                               Bytes payload) {
   if (arrival.is_later_fragment) return was_ciphertext_;
   if (is_past_handshake_) return was_ciphertext_ = is_ciphertext(flow, arrival, payload);
@@ -213,7 +262,7 @@ void Encryption::note_esp_in_udp(std::size_t side, Bytes payload) {
 }
 
 // Each datagram is judged by itself, so a later handshake and STUN beside DTLS stay readable.
-bool Encryption::is_ciphertext(const Flow& flow, const Arrival& arrival, Bytes payload) const {
+bool Encryption::is_ciphertext(const FlowKey& flow, const Arrival& arrival, Bytes payload) const {
   if (flow.proto == ip_protocol::esp) return true;
   if (payload.empty()) return false;
   constexpr std::uint8_t with_connection_id = 25, unified_header = 0x20, unified_bits = 0xe0;

@@ -19,7 +19,7 @@ class Encryption {
   // `peer_sequence` is the next sequence number of the other side, or 0 if that is not known.
   bool add_segment(std::size_t side, const Arrival& arrival, Bytes payload,
                    std::uint32_t peer_sequence);
-  bool add_datagram(std::size_t side, const Flow& flow, const Arrival& arrival, Bytes payload);
+  bool add_datagram(std::size_t side, const FlowKey& flow, const Arrival& arrival, Bytes payload);
 
   // True once the start of each payload is enough to go on with.
   [[nodiscard]] bool is_decided() const {
@@ -46,7 +46,8 @@ class Encryption {
   [[nodiscard]] bool has_finished_handshake() const;
   void note_opening(std::size_t side, Protocol protocol, std::uint32_t mark);
   void note_esp_in_udp(std::size_t side, Bytes payload);
-  [[nodiscard]] bool is_ciphertext(const Flow& flow, const Arrival& arrival, Bytes payload) const;
+  [[nodiscard]] bool is_ciphertext(const FlowKey& flow, const Arrival& arrival,
+                                   Bytes payload) const;
 
   // In TCP, where each side's next record starts. In ESP, its last sequence number.
   std::array<std::uint32_t, 2> position_;

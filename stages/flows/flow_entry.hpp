@@ -17,7 +17,7 @@ struct alignas(64) FlowEntry {  // NOLINT(*-member-init): it starts as zeros
     std::uint16_t next_sequence;  // the low bits of the TCP sequence number due from `src`
   };
 
-  Flow key;  // `src` sent the first packet. Its spare byte is `pin`
+  FlowKey key;  // `src` sent the first packet. Its spare byte is `pin`
   Time first, last;
   union {
     HelloSearch hello;

@@ -20,7 +20,7 @@ FlowRecord FlowTable::record_of(const FlowEntry& flow, FlowEnd reason) const {
   return record;
 }
 
-void FlowTable::settle() {
+void FlowTable::record_ended() {
   for (const Ended& ended : ended_) {
     FlowEntry& flow = entries_[ended.number];
     if (!setting_.feeds.empty()) {
@@ -43,7 +43,7 @@ bool FlowTable::feeds_have_room() {
          }) == 0;
 }
 
-std::size_t FlowTable::tend(bool is_idle) {
+std::size_t FlowTable::maintain(bool is_idle) {
   const std::size_t listed = (listing_ ? list() : 0) + (scrub_ ? scrub() : 0);
   if (active_ == 0) return listed;
   if (is_idle && setting_.live) now_ = wall_time();
@@ -70,7 +70,7 @@ std::size_t FlowTable::sweep() {
     }
   }
   if (last == used_) next_swept_ = 0;
-  settle();
+  record_ended();
   return 1;
 }
 

@@ -34,6 +34,17 @@ void FlowTable::pin(FlowEntry& flow, Tallies::Tag tag, config::PortId port) {
   pinned_[port].add(1);
 }
 
+void FlowTable::release_pin(FlowEntry& flow, Tallies::Tag tag) {
+  const config::PortSet port = pinned(flow, tag);
+  if (port == 0) return;
+  count_down(pinned_[std::countr_zero(port)]);
+  if (tag == own_pin) {
+    flow.pin() = 0;
+  } else {
+    Tallies::set_count(*tallies_.find(flow.tallies, tag), 0);
+  }
+}
+
 void FlowTable::inherit_pins(FlowEntry& flow, const FlowEntry& predecessor) {
   if (predecessor.key.spare != 0) pin(flow, own_pin, predecessor.key.spare - 1);
   tallies_.each(predecessor.tallies, [&](Tallies::Tag tag, std::uint64_t kept) {

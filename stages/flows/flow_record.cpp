@@ -67,7 +67,7 @@ struct JsonValue {
     text += '}';
   }
 
-  // Of the object that is being written.
+  // Appends a member to the object that is being written.
   void member(std::string_view name, const field::Value& value) const {
     if (!text.ends_with('{')) text += ',';
     quote(name);

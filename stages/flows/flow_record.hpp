@@ -19,7 +19,7 @@ inline constexpr std::array<std::string_view, 4> flow_end_names{"closed", "idle"
 
 // All counts are from the flow's start.
 struct FlowRecord {
-  Flow key{};
+  FlowKey key{};
   const void* entry = nullptr;  // the same in each record of one flow
   Time first = 0, last = 0;
   std::array<std::uint64_t, 2> packets{}, bytes{};  // from `src`, and from `dst`

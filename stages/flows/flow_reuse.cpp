@@ -8,7 +8,7 @@ namespace ringpipe {
 
 using wire::Tcp;
 
-// With each side's first packet.
+// Notes from each side's first packet what tells this connection from a later one.
 void FlowTable::note_origin(FlowEntry& flow, const Packet* packet, const Arrival& arrival,
                             bool from_dst) {
   Origin& origin = origins_[number_of(flow)];
@@ -23,8 +23,8 @@ void FlowTable::note_origin(FlowEntry& flow, const Packet* packet, const Arrival
   }
 }
 
-FlowTable::Belonging FlowTable::judge_segment(FlowEntry& flow, const Arrival& arrival,
-                                              bool from_dst) {
+FlowTable::Belonging FlowTable::classify_segment(FlowEntry& flow, const Arrival& arrival,
+                                                 bool from_dst) {
   if (flow.has_rival && now_ > rival_of(flow).last + setting_.timeouts.opening)
     dismiss_rival(rival_of(flow));
   if (!arrival.has_tcp_header) return Belonging::this_flow;
@@ -108,8 +108,8 @@ void FlowTable::begin_with(FlowEntry& flow, const RivalSyn& rival) {
   flow.hello.next_sequence = static_cast<std::uint16_t>(rival.sequence);
 }
 
-FlowTable::Belonging FlowTable::judge_initial(FlowEntry& flow, Packet* packet,
-                                              const Arrival& arrival, bool from_dst) {
+FlowTable::Belonging FlowTable::classify_initial(FlowEntry& flow, Packet* packet,
+                                                 const Arrival& arrival, bool from_dst) {
   // A server's real answer is padded to 1,200 bytes, and its Retry is far shorter.
   constexpr std::uint64_t least_answer = 1000;
   Origin& origin = origins_[number_of(flow)];

@@ -15,7 +15,7 @@ using wire::Tcp;
 std::size_t entries_for(std::size_t capacity) { return 1 + capacity + Burst::capacity; }
 
 // What follows a flow's addresses: the ports, and then the protocol and its flags.
-std::uint64_t last_word(const Flow& flow) { return load<std::uint64_t>(&flow.src_port); }
+std::uint64_t last_word(const FlowKey& flow) { return load<std::uint64_t>(&flow.src_port); }
 
 std::uint64_t with_ports_swapped(std::uint64_t word) {
   return word >> 32 << 32 | std::rotl(static_cast<std::uint32_t>(word), 16);
@@ -35,7 +35,7 @@ bool has_key(const FlowEntry& flow, const config::Address& src, const config::Ad
 }  // namespace
 
 struct FlowTable::Lookup {
-  const Flow* key;
+  const FlowKey* key;
   FlowEntry* likely;  // the first with its hash, as the burst began
   NetworkId network;
   std::uint32_t hash;
@@ -81,7 +81,7 @@ void FlowTable::follow_rules(RuleTraits traits) {
 }
 
 // Not hash_flow, whose collisions anyone can work out.
-inline std::uint32_t FlowTable::hash_of(const Flow& flow, NetworkId network) const {
+inline std::uint32_t FlowTable::hash_of(const FlowKey& flow, NetworkId network) const {
   const auto of_end = [&](const config::Address& address, Be16 port) {
     return multiply_and_fold(
         load<std::uint64_t>(address.data()) ^ seeds_[0],
@@ -128,7 +128,7 @@ inline Arrival FlowTable::examine(Packet* packet, const Headers& headers) {
   if (!ip.starts_transport) [[unlikely]] {
     if (headers.fragment_count == 0) return arrival;
     // The first fragment of a tunnel's packet has counted the whole inner packet.
-    const Flow& piece = headers.fragments[headers.fragment_count - 1].flow;
+    const FlowKey& piece = headers.fragments[headers.fragment_count - 1].flow;
     if (piece.src != headers.inner().src || piece.dst != headers.inner().dst) arrival.bytes = 0;
     const Continuation& rest = headers.continuation;
     arrival.is_later_fragment = true;
@@ -162,7 +162,7 @@ inline Arrival FlowTable::examine(Packet* packet, const Headers& headers) {
 
 [[gnu::always_inline]] inline TrackedPacket FlowTable::track(Packet* packet, const Headers& headers,
                                                              const Lookup& lookup) {
-  const Flow& key = *lookup.key;
+  const FlowKey& key = *lookup.key;
   if (key.family == Family::none) return {};
   const Arrival arrival = examine(packet, headers);
   bool from_dst = false;
@@ -182,10 +182,10 @@ inline Arrival FlowTable::examine(Packet* packet, const Headers& headers) {
   if (!flow->is_live || has_expired(*flow)) [[unlikely]] {
     belonging = Belonging::new_flow;
   } else if (arrival.has(Tcp::syn) || flow->has_rival) [[unlikely]] {
-    belonging = judge_segment(*flow, arrival, from_dst);
+    belonging = classify_segment(*flow, arrival, from_dst);
   } else if (key.proto == ip_protocol::udp &&
              quic::may_be_initial(arrival.payload_in(first_segment(packet)))) [[unlikely]] {
-    belonging = judge_initial(*flow, packet, arrival, from_dst);
+    belonging = classify_initial(*flow, packet, arrival, from_dst);
   }
   if (belonging != Belonging::this_flow) [[unlikely]] {
     if (belonging == Belonging::rival_syn) {
@@ -326,7 +326,7 @@ void FlowTable::look_for_name(FlowEntry& flow, Packet* packet, const Headers& he
 }
 
 void FlowTable::set_name(FlowEntry& flow, std::string_view name) {
-  if (name.empty()) return;
+  if (name.empty() || name.size() > NameText::longest) return;
   flow.name = names_.acquire(name);
   flow.has_name = flow.name != HashIndex::none;
   if (!flow.has_name) refused_names_.add(1);
@@ -338,11 +338,11 @@ std::array<std::uint64_t, 2> FlowTable::ids_of(FlowEntry& flow) {
   const std::uint32_t number = number_of(flow);
   const bool is_esp = flow.key.proto == ip_protocol::esp;
   if (!flow.has_id) {
-    const auto start_of_id = [&](const Flow& key) {
+    const auto start_of_id = [&](const FlowKey& key) {
       return load<std::uint64_t>(
           community_id(key, flow.icmp_kind()).value_or(CommunityId{}).data());
     };
-    Flow with_ports = flow.key;
+    FlowKey with_ports = flow.key;
     with_ports.has_ports = true;
     ids_[number] = start_of_id(flow.key);
     if (is_esp) store(&origins_[number], start_of_id(with_ports));

@@ -77,10 +77,11 @@ class FlowTable {
 
   // False while a file job's records have to wait.
   bool can_track() { return setting_.live || feeds_have_room(); }
-  // Counts the burst's packets, and sets `burst.tracked`. `settle` must follow, after the rules.
+  // Counts the burst's packets, and sets `burst.tracked`. `record_ended` must follow, after the
+  // rules.
   void track(Burst& burst);
   // Writes the records of the flows that have ended.
-  void settle();
+  void record_ended();
 
   // For the rules. Null if there is no room.
   Tallies::Tally* tally(FlowEntry& flow, Tallies::Tag tag) {
@@ -95,6 +96,7 @@ class FlowTable {
   // The port that the flow is kept with, as a set, which is empty at first.
   config::PortSet pinned(FlowEntry& flow, Tallies::Tag tag);
   void pin(FlowEntry& flow, Tallies::Tag tag, config::PortId port);
+  void release_pin(FlowEntry& flow, Tallies::Tag tag);
   bool is_shed(FlowEntry& flow, config::PortId port) {
     return flow.is_shed && is_shed_at(flow, port);
   }
@@ -110,9 +112,9 @@ class FlowTable {
   void start_scrub(std::shared_ptr<FlowScrub> scrub) { scrub_ = std::move(scrub); }
 
   // Does a little of what is due: expiry, a listing, a scrub. Returns 0 if there was nothing.
-  std::size_t tend(bool is_idle);
+  std::size_t maintain(bool is_idle);
   void prepare(Wait& wait);
-  // From now on `tend` ends every flow.
+  // From now on `maintain` ends every flow.
   void shut_down();
   [[nodiscard]] bool is_empty() const { return active_ == 0; }
   bool is_written();
@@ -146,7 +148,7 @@ class FlowTable {
     FlowEnd reason;
   };
 
-  [[nodiscard]] std::uint32_t hash_of(const Flow& flow, NetworkId network) const;
+  [[nodiscard]] std::uint32_t hash_of(const FlowKey& flow, NetworkId network) const;
   [[nodiscard]] NetworkId network_of(const FlowEntry& flow) const {
     return setting_.separate.any() ? networks_[number_of(flow)] : NetworkId{};
   }
@@ -175,8 +177,9 @@ class FlowTable {
 
   // flow_reuse.cpp has these, which tell a new connection on a used five-tuple.
   void note_origin(FlowEntry& flow, const Packet* packet, const Arrival& arrival, bool from_dst);
-  Belonging judge_segment(FlowEntry& flow, const Arrival& arrival, bool from_dst);
-  Belonging judge_initial(FlowEntry& flow, Packet* packet, const Arrival& arrival, bool from_dst);
+  Belonging classify_segment(FlowEntry& flow, const Arrival& arrival, bool from_dst);
+  Belonging classify_initial(FlowEntry& flow, Packet* packet, const Arrival& arrival,
+                             bool from_dst);
   [[nodiscard]] bool confirms(const RivalSyn& rival, const Arrival& arrival, bool from_dst) const;
   RivalSyn& rival_of(const FlowEntry& flow) { return rivals_[number_of(flow) % rivals_.size()]; }
   void hold_rival(FlowEntry& flow, const Arrival& arrival, bool from_dst);

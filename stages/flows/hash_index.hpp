@@ -19,7 +19,7 @@ class HashIndex {
 
   explicit HashIndex(std::size_t most_items) : size_(size_for(most_items)), slots_(size_) {}
 
-  // While it is empty.
+  // Faults its pages in, so that no lcore waits for them. The index must be empty.
   void touch_all() const { slots_.touch_all(); }
   void prefetch(std::uint32_t hash) const { __builtin_prefetch(&slots_[home_of(hash)]); }
 

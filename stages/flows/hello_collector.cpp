@@ -138,7 +138,7 @@ std::string_view HelloCollector::add_tcp(FlowEntry& flow, bool from_dst, const A
   }
 
   --flow.hello_looks;
-  const Bytes start = payload.subspan(proxy_header_size(payload));
+  const Bytes start = payload.subspan(preamble_size(payload));
   if (!may_start_hello(start)) {
     keep_in_case(flow, from_dst, arrival.position, payload);
     if (flow.hello_looks == 0) release(flow);

@@ -21,7 +21,7 @@ class RecordWriter {
 
   virtual void begin() {}
   virtual void write(std::span<const FlowRecord> records) = 0;
-  // When no more are waiting.
+  // Called when no more records are waiting.
   virtual void flush() {}
 
   bool wants_progress = false;  // records of flows that go on

@@ -9,7 +9,7 @@ namespace ringpipe {
 
 class ReuseOrder {
  public:
-  // Of the buffers numbered from `first`.
+  // Keeps the order of `count` buffers, which are numbered from `first`.
   ReuseOrder(std::uint16_t first, std::uint16_t count) : first_(first), links_(count + 1) {
     for (std::size_t i = 0; i < links_.size(); ++i) {
       links_[i].next = (i + 1) % links_.size();

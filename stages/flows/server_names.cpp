@@ -37,7 +37,6 @@ std::uint32_t NameStore::hash_of(std::string_view name) const {
 std::uint32_t NameStore::acquire(std::string_view name) {
   NameText text;
   if (name.ends_with('.')) name.remove_suffix(1);
-  if (name.size() > text.letters.size()) return HashIndex::none;
   text.size = name.size();
   std::ranges::transform(name, text.letters.begin(), [](char letter) {
     return letter >= 'A' && letter <= 'Z' ? static_cast<char>(letter - 'A' + 'a') : letter;

@@ -11,8 +11,10 @@ namespace ringpipe {
 
 // In lower case. It came from the wire, so it may hold any byte.
 struct NameText {
+  static constexpr std::size_t longest = 255;
+
   std::uint8_t size = 0;
-  std::array<char, 255> letters{};
+  std::array<char, longest> letters{};
 
   [[nodiscard]] std::string_view view() const { return {letters.data(), size}; }
 };

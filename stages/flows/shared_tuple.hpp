@@ -23,7 +23,7 @@ inline bool is_for_discovery(const config::Address& dst, Family family) {
   return dst[0] == multicast && ((dst[1] & 15) <= link_local_scope || dst[1] <= site_local_scope);
 }
 
-inline bool is_dhcp(const Flow& flow) {
+inline bool is_dhcp(const FlowKey& flow) {
   const auto is_its_port = [](Be16 port) {
     return std::ranges::count(std::array{67, 68, 546, 547}, port.value()) != 0;
   };
@@ -31,7 +31,7 @@ inline bool is_dhcp(const Flow& flow) {
 }
 
 // Packet generators send anything to Ethernet's broadcast address. A subnet's address ends in ones.
-inline bool is_subnet_broadcast(const Flow& flow) {
+inline bool is_subnet_broadcast(const FlowKey& flow) {
   return flow.family == Family::ipv4 && (flow.dst[3] & 3) == 3;
 }
 
@@ -39,7 +39,7 @@ inline bool is_subnet_broadcast(const Flow& flow) {
 // broadcast.
 inline bool has_shared_tuple(const Headers& headers, Bytes start) {
   constexpr wire::Mac broadcast{0xff, 0xff, 0xff, 0xff, 0xff, 0xff};
-  const Flow& flow = headers.conversation();
+  const FlowKey& flow = headers.conversation();
   if (flow.proto == ip_protocol::tcp) return false;
   const bool has_own_frame =
       headers.is_wrapped && headers.frame.type == ethertype::bridged_ethernet;

@@ -35,7 +35,7 @@ Bytes BareSegments::make(const Fields& fields) {
   const std::size_t transport = trace_.steps().back().offset;
   const MutableBytes frame = MutableBytes{frame_}.first(transport + sizeof(wire::Tcp));
   std::ranges::copy(front_, frame.begin());
-  const Flow flow = fields.is_reply ? flow_.reversed() : flow_;
+  const FlowKey flow = fields.is_reply ? flow_.reversed() : flow_;
   if (fields.is_reply && macs_) {
     auto& ethernet = wire::at<wire::Ethernet>(frame, *macs_);
     std::swap(ethernet.src, ethernet.dst);

@@ -24,7 +24,7 @@ class BareSegments {
  private:
   Bytes front_;  // all that is in front of the innermost IP header
   Trace trace_;
-  Flow flow_;
+  FlowKey flow_;
   std::optional<std::size_t> macs_;  // where the connection's own Ethernet header is, if anywhere
   std::uint8_t ttl_ = 0;
   std::array<std::uint8_t, 1024> frame_{};

@@ -125,11 +125,11 @@ class CommonPath {
     headers_.content_end = std::min(at_ + length, end_);
     headers_.is_layered = true;
     headers_.layered = {};
-    plain::store_stations(headers_.outer, bytes_ + sizeof(wire::Mac), bytes_);
+    plain::store_macs(headers_.outer, bytes_ + sizeof(wire::Mac), bytes_);
     return true;
   }
 
-  std::uint32_t read_ip(std::uint32_t type, Flow& flow) {
+  std::uint32_t read_ip(std::uint32_t type, FlowKey& flow) {
     if (type == ethertype::ipv4) {
       const auto* const ip = peek<wire::Ipv4>();
       if (ip == nullptr || ip->version() != 4 || ip->size() < sizeof *ip || ip->is_fragment())
@@ -150,7 +150,7 @@ class CommonPath {
 
   template <typename Ip>
   std::uint32_t read_payload(const Ip& ip, std::size_t header_size, std::size_t length,
-                             std::uint8_t protocol, Flow& flow) {
+                             std::uint8_t protocol, FlowKey& flow) {
     constexpr bool ipv4 = std::is_same_v<Ip, wire::Ipv4>;
     if (length < header_size + sizeof(wire::Udp) || length > end_ - at_) return odd;
     if (header_size != sizeof ip) headers_.is_layered = true;
@@ -196,7 +196,8 @@ class CommonPath {
     return tcp != nullptr && tcp->size() >= sizeof *tcp && tcp->size() <= end_ - at_ ? done : odd;
   }
 
-  // Not an error, which quotes another packet.
+  // Reads an ICMP header. Returns `odd` for ICMP errors: they quote another packet, which only the
+  // full parser follows.
   std::uint32_t read_icmp(bool version6) {
     headers_.content = Content::icmp;
     headers_.has_icmp = true;
@@ -236,7 +237,7 @@ class CommonPath {
     return enter(layer("geneve"), geneve->size(), geneve->type);
   }
 
-  // With at most one extension header, as 5G has.
+  // Reads a GTP-U header with at most one extension header, which is what 5G sends.
   std::uint32_t read_gtp() {
     constexpr std::uint8_t bare = 0x30, has_sequence = 0x02, has_extension = 0x04, user_data = 255;
     const auto* const gtp = peek<wire::Gtp>();

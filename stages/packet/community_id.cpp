@@ -26,7 +26,7 @@ std::optional<std::uint8_t> counterpart(std::uint8_t protocol, std::uint8_t type
 
 }  // namespace
 
-std::optional<CommunityId> community_id(Flow flow, std::optional<IcmpKind> icmp) {
+std::optional<CommunityId> community_id(FlowKey flow, std::optional<IcmpKind> icmp) {
   const bool is_icmp = flow.proto == ip_protocol::icmp || flow.proto == ip_protocol::icmpv6;
   const bool takes_ports = is_icmp || flow.proto == ip_protocol::tcp ||
                            flow.proto == ip_protocol::udp || flow.proto == ip_protocol::sctp;

@@ -16,7 +16,7 @@ struct IcmpKind {
 
 // None without IP, or when the ports or the ICMP type that it needs are missing. The ports of any
 // other protocol are hashed if `has_ports` is set, as Suricata hashes two zeros for ESP.
-std::optional<CommunityId> community_id(Flow flow, std::optional<IcmpKind> icmp);
+std::optional<CommunityId> community_id(FlowKey flow, std::optional<IcmpKind> icmp);
 // Of the innermost flow, as text.
 std::optional<std::string> community_id(const Headers& headers);
 

@@ -9,7 +9,7 @@ namespace {
 [[gnu::target("avx512f,avx512dq,avx512vl")]] void hash_with_avx512(
     const Headers* headers, std::span<const std::uint16_t> chosen, std::uint64_t ports_mask,
     std::uint64_t* __restrict hashes) {
-  constexpr std::size_t lanes = 8, most = 64, flow_words = sizeof(Flow) / sizeof(std::uint64_t);
+  constexpr std::size_t lanes = 8, most = 64, flow_words = sizeof(FlowKey) / sizeof(std::uint64_t);
   std::array<std::array<std::uint64_t, most>, flow_words> words;  // NOLINT(*-member-init)
   for (std::size_t i = 0; i < chosen.size(); ++i) {
     const auto* const flow = reinterpret_cast<const char*>(&headers[chosen[i]].conversation());

@@ -21,7 +21,7 @@ inline std::uint64_t multiply_and_fold(std::uint64_t left, std::uint64_t right) 
   return static_cast<std::uint64_t>(product) ^ static_cast<std::uint64_t>(product >> 64);
 }
 
-// Of an address's two words, and a port.
+// Hashes one end of a flow: the two words of its address, and its port.
 constexpr std::uint64_t hash_endpoint(std::uint64_t head, std::uint64_t tail, std::uint64_t port) {
   return mix(head + std::rotl(tail * 0x9e3779b97f4a7c15, 29) + port * 0xd6e8feb86659fd93);
 }
@@ -30,16 +30,16 @@ inline std::uint64_t hash_endpoint(const config::Address& address, std::uint64_t
   return hash_endpoint(load<std::uint64_t>(address.data()), load<std::uint64_t>(&address[8]), port);
 }
 
-inline std::uint64_t hash_addresses(const Flow& flow) {
+inline std::uint64_t hash_addresses(const FlowKey& flow) {
   return mix(hash_endpoint(flow.src, 0) + hash_endpoint(flow.dst, 0));
 }
 
-inline std::uint64_t hash_flow(const Flow& flow) {
+inline std::uint64_t hash_flow(const FlowKey& flow) {
   return mix(hash_endpoint(flow.src, flow.src_port.value()) +
              hash_endpoint(flow.dst, flow.dst_port.value()) + flow.proto);
 }
 
-inline std::uint64_t hash_conversation(const Flow& flow, bool by_addresses) {
+inline std::uint64_t hash_conversation(const FlowKey& flow, bool by_addresses) {
   return by_addresses ? hash_addresses(flow) : hash_flow(flow);
 }
 

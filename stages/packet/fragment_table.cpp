@@ -140,7 +140,7 @@ bool FragmentTable::inherit_first(Headers& headers, Time now) {
   return false;
 }
 
-// If the packet is the first fragment of anything.
+// If the packet is a first fragment, notes its flow for the fragments that follow.
 void FragmentTable::remember(const Packet* packet, const Headers& headers) {
   for (const Fragment& fragment : std::span{headers.fragments}.first(headers.fragment_count)) {
     if (fragment.offset != 0) continue;

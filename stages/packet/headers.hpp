@@ -14,7 +14,7 @@ namespace ringpipe {
 using config::Family;
 
 // One IP packet's five-tuple; without IP, the MAC addresses. The classifier reads it in place.
-struct Flow {
+struct FlowKey {
   config::Address src{}, dst{};
   Be16 src_port{}, dst_port{};  // zero unless has_ports
   std::uint8_t proto = 0;
@@ -22,14 +22,14 @@ struct Flow {
   bool has_ports = false;
   std::uint8_t spare = 0;
 
-  [[nodiscard]] Flow reversed() const {
+  [[nodiscard]] FlowKey reversed() const {
     return {dst, src, dst_port, src_port, proto, family, has_ports, spare};
   }
   // True for one of a flow's two directions: that whose `src` sorts after its `dst`.
   [[nodiscard]] bool is_descending() const {
     return std::tuple{dst, dst_port.value()} < std::tuple{src, src_port.value()};
   }
-  bool operator==(const Flow&) const = default;
+  bool operator==(const FlowKey&) const = default;
 };
 
 enum class Malformation : std::uint8_t {
@@ -63,7 +63,7 @@ inline constexpr std::size_t max_recorded_vlans = 8;
 
 // An IP layer that is a fragment.
 struct Fragment {
-  Flow flow;
+  FlowKey flow;
   std::uint32_t id = 0;
   std::uint32_t offset = 0;
   std::uint32_t length = 0;
@@ -145,11 +145,11 @@ struct Continuation {
 };
 
 struct alignas(64) Headers : HeaderSummary {
-  Flow outer;
+  FlowKey outer;
 
   // The rest is valid only where the summary says so.
-  Flow tunnelled;
-  Flow affinity;  // the flow that an ICMP error quotes, or a tunnelled frame's MAC addresses
+  FlowKey tunnelled;
+  FlowKey affinity;  // the flow that an ICMP error quotes, or a tunnelled frame's MAC addresses
   std::array<std::uint16_t, max_recorded_vlans> vlans{};        // outside the outer IP header
   std::array<std::uint16_t, max_recorded_vlans> inner_vlans{};  // inside a tunnel, or ERSPAN's
   std::array<std::uint32_t, max_tunnel_depth> vnis{};
@@ -164,14 +164,14 @@ struct alignas(64) Headers : HeaderSummary {
   std::uint32_t content_end = 0;             // without IP: where padding or a trailer starts
   bool content_end_is_known = false;         // otherwise that is the end of the frame
 
-  [[nodiscard]] const Flow& inner() const { return has_inner ? tunnelled : outer; }
+  [[nodiscard]] const FlowKey& inner() const { return has_inner ? tunnelled : outer; }
   [[nodiscard]] InnerPacket inner_packet() const {
     if (is_layered) return layered;
     const std::size_t header = outer.family == Family::ipv4 ? 20 : 40;
     return {network, static_cast<std::uint16_t>(network + header), network_end - network, true};
   }
   // What balancing and sampling keep together.
-  [[nodiscard]] const Flow& conversation() const { return has_affinity ? affinity : inner(); }
+  [[nodiscard]] const FlowKey& conversation() const { return has_affinity ? affinity : inner(); }
   // As `match.tunnel` sees them.
   [[nodiscard]] config::TunnelSet wrappers() const {
     return tunnels | ((tunnels & every_tunnel) == 0 ? config::no_tunnel : 0);

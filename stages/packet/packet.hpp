@@ -160,7 +160,7 @@ class Linearizer {
     if (!parse_plain(first_segment(packet), headers)) parse_rest(packet, headers);
   }
 
-  // For what parse_plain refuses.
+  // Runs the full parser, on a packet that `parse_plain` has refused.
   void parse_rest(Packet* packet, Headers& headers) {
     if (!parse_common(first_segment(packet), wire_length(packet), headers)) walk(packet, headers);
   }

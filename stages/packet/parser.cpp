@@ -43,8 +43,8 @@ void walk(Layer next, Cursor& cursor) {
   if (headers.content_end_is_known) layers::drop_fcs_after(cursor, headers.content_end);
   if (cursor.bytes.size() < ethernet_header_size) return;
   headers.has_affinity = cursor.in_ip;
-  plain::store_stations(cursor.in_ip ? headers.affinity : headers.outer,
-                        &cursor.bytes[cursor.src_mac], &cursor.bytes[cursor.dst_mac]);
+  plain::store_macs(cursor.in_ip ? headers.affinity : headers.outer, &cursor.bytes[cursor.src_mac],
+                    &cursor.bytes[cursor.dst_mac]);
 }
 
 [[gnu::noinline]] void follow_quotation(const Cursor& error) {

@@ -31,17 +31,17 @@ Words words_of(const std::array<std::uint8_t, Size>& address) {
 }
 
 // In whole words, since the compiler would store these fields a byte at a time.
-inline void store_flow(Flow& flow, Words src, Words dst, std::uint64_t ports,
+inline void store_flow(FlowKey& flow, Words src, Words dst, std::uint64_t ports,
                        std::uint32_t protocol, Family family, bool has_ports) {
   const std::uint64_t traits = protocol | static_cast<unsigned>(family) << 8 | int{has_ports} << 16;
-  static_assert(offsetof(Flow, has_ports) == offsetof(Flow, src_port) + 6);
+  static_assert(offsetof(FlowKey, has_ports) == offsetof(FlowKey, src_port) + 6);
   store(&flow.src, src);
   store(&flow.dst, dst);
-  store(reinterpret_cast<std::uint8_t*>(&flow) + offsetof(Flow, src_port), ports | traits << 32);
+  store(reinterpret_cast<std::uint8_t*>(&flow) + offsetof(FlowKey, src_port), ports | traits << 32);
 }
 
-// For a frame without IP.
-inline void store_stations(Flow& flow, const std::uint8_t* src, const std::uint8_t* dst) {
+// A frame without IP has its MAC addresses as its flow's key.
+inline void store_macs(FlowKey& flow, const std::uint8_t* src, const std::uint8_t* dst) {
   const auto words = [](const std::uint8_t* mac) {
     return Words{load<std::uint32_t>(mac), load<std::uint16_t>(mac + 4)};
   };

@@ -14,7 +14,7 @@ constexpr std::size_t longest_datagram = 0xffff;
 
 // False only if the fragment shows that its datagram is no tunnel. Only a first one has the ports.
 bool may_be_tunnel(const Fragment& fragment) {
-  const Flow& flow = fragment.flow;
+  const FlowKey& flow = fragment.flow;
   if (flow.proto == ip_protocol::udp)
     return !flow.has_ports ||
            tunnel_ports.may_be_tunnel(flow.src_port.value(), flow.dst_port.value());

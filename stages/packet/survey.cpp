@@ -22,7 +22,9 @@ bool is_housekeeping(std::uint16_t type) {
          type == ptp;
 }
 
-Flow either_direction(const Flow& flow) { return flow.is_descending() ? flow.reversed() : flow; }
+FlowKey either_direction(const FlowKey& flow) {
+  return flow.is_descending() ? flow.reversed() : flow;
+}
 
 Layer tunnel_in(Packet* packet, const Headers& headers) {
   const Bytes bytes = first_segment(packet);
@@ -104,10 +106,10 @@ void Survey::sample(Packet* packet, const Headers& headers) {
       window.tunnel = tunnel_in(packet, headers);
     }
   }
-  if (++window.packets == window_size) judge(port);
+  if (++window.packets == window_size) close_window(port);
 }
 
-void Survey::judge(Port& port) {
+void Survey::close_window(Port& port) {
   const Window window = std::exchange(port.window, {});
   ++port.windows;
   const bool is_blind = 4 * window.opaque > window.packets ||
@@ -121,7 +123,7 @@ void Survey::judge(Port& port) {
   port.has_finding.store(true, std::memory_order_release);
 }
 
-void Survey::finish() { std::ranges::for_each(ports_, judge); }
+void Survey::finish() { std::ranges::for_each(ports_, close_window); }
 
 std::string Survey::advice(config::PortId port) const {
   if (!ports_[port].has_finding.load(std::memory_order_acquire)) return {};
@@ -143,7 +145,7 @@ std::string Survey::advice(config::PortId port) const {
         "their outer addresses; if that is a wrapper or is encrypted, have the mirror leave it off",
         percent(seen.opaque), ethertype_label(seen.ethertype.candidate));
   }
-  const Flow& flow = seen.flow.candidate;
+  const FlowKey& flow = seen.flow.candidate;
   const std::string hint =
       flow.proto == ip_protocol::udp
           ? fmt::format("if it is a tunnel, name its UDP port, {} or {}, in \"tunnels:\"",

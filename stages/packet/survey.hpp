@@ -47,8 +47,8 @@ class Survey {
   struct Window {
     std::uint32_t packets = 0, opaque = 0;
     Majority<std::uint16_t> ethertype;
-    Majority<Flow> flow;         // with no tunnel found in it, in one direction or the other
-    Majority<Flow> service;      // UDP to one port, from anywhere
+    Majority<FlowKey> flow;      // with no tunnel found in it, in one direction or the other
+    Majority<FlowKey> service;   // UDP to one port, from anywhere
     Layer tunnel = Layer::done;  // that the service's packets look like
   };
   struct Port {
@@ -60,7 +60,7 @@ class Survey {
 
   void sample(Packet* packet, const Headers& headers);
   void count_opaque(std::uint16_t type);
-  static void judge(Port& port);
+  static void close_window(Port& port);
 
   std::array<Counter, content_names.size()> parsed_;
   std::array<Counter, wrapper_count> wrapped_;

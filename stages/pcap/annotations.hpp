@@ -33,7 +33,7 @@ class Annotations {
   // For what is past a limit, or cannot be carried over.
   void note_lost(Kind kind);
 
-  // For writers.
+  // Returns an interface's pcapng options, for a writer to repeat.
   Encoded interface(std::uint32_t number) const;
   // Appends them, or notes that they are lost.
   void append_comments(std::uint32_t number, Encoded& options);

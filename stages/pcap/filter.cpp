@@ -86,7 +86,7 @@ FilterGraph::PacketSet Filter::accepted(std::span<Packet* const> packets,
   }
   const PacketSet all = ~PacketSet{0} >> (burst_size - packets.size());
   auto [passed, undecided] =
-      graph_ ? graph_->judge(frames.data(), all & ~unusual) : FilterGraph::Verdicts{0, all};
+      graph_ ? graph_->evaluate(frames.data(), all & ~unusual) : FilterGraph::Verdicts{0, all};
   for (PacketSet rest = undecided | unusual; rest != 0; rest &= rest - 1) {
     const int i = std::countr_zero(rest);
     passed |= PacketSet{accepts(packets[i], linearizer)} << i;

@@ -198,7 +198,7 @@ FilterGraph::PacketSet FilterGraph::compare(const Test& test, const Values& valu
   return set;
 }
 
-FilterGraph::Verdicts FilterGraph::judge(const Bytes* frames, PacketSet packets) const {
+FilterGraph::Verdicts FilterGraph::evaluate(const Bytes* frames, PacketSet packets) const {
   std::array<PacketSet, most_instructions> at;  // NOLINT(*-member-init): as far as it is used
   std::array<Values, most_words> values;        // NOLINT(*-member-init): the same
   std::array<PacketSet, most_words> fetched{};

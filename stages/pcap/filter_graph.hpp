@@ -28,7 +28,7 @@ class FilterGraph {
     PacketSet accepted;
     PacketSet undecided;  // they end in a word that is read, so the interpreter has to judge them
   };
-  [[nodiscard]] Verdicts judge(const Bytes* frames, PacketSet packets) const;
+  [[nodiscard]] Verdicts evaluate(const Bytes* frames, PacketSet packets) const;
 
  private:
   static constexpr std::size_t most_instructions = 256, most_words = 32;

@@ -95,10 +95,17 @@ OutputFile::OutputFile(const std::string& path, Rotation rotation, bool preserve
     if (rotates) throw std::runtime_error(name_ + " is not a regular file, so it cannot rotate");
     return;
   }
-  path_ = fs::canonical(path_);
-  if ((rotates || (preserve && status.st_size > 0)) &&
-      access(path_.parent_path().c_str(), W_OK) != 0) {
-    throw_system_error("cannot set " + name_ + " aside in its directory");
+  try {
+    std::array<char, PATH_MAX> real{};
+    if (realpath(path.c_str(), real.data()) == nullptr) throw_system_error("cannot write " + name_);
+    path_ = fs::path{real.data()};
+    if ((rotates || (preserve && status.st_size > 0)) &&
+        access(path_.parent_path().c_str(), W_OK) != 0) {
+      throw_system_error("cannot set " + name_ + " aside in its directory");
+    }
+  } catch (...) {
+    if (created_) unlink(path.c_str());  // no destructor will run
+    throw;
   }
 }
 
@@ -187,6 +194,11 @@ bool OutputFile::begin(bool wait_for_reader) {
   if (!file_) {
     const int flags = is_regular() ? O_CREAT | O_EXCL : (wait_for_reader ? 0 : O_NONBLOCK);
     file_ = Descriptor{open(path_.c_str(), write_flags | flags, 0666)};
+    // A reload may have opened the name for the next writer, in the moment for which it was free.
+    // That writer looks again when it begins.
+    while (!file_ && errno == EEXIST &&
+           (may_hold_packets(path_) ? set_aside() : unlink(path_.c_str()) == 0 || errno == ENOENT))
+      file_ = Descriptor{open(path_.c_str(), write_flags | flags, 0666)};
     if (!file_ && errno == ENXIO) errno = EPIPE;
     if (file_ && is_named_pipe()) reader_has_left();  // that was an earlier one
   }

@@ -118,7 +118,7 @@ class Port {
   // Twenty times a second, to follow the link and the device's counters.
   virtual void maintain() {}
   // After each `maintain`, and when something that `prepare` has named is ready.
-  virtual void attend() {}
+  virtual void handle_events() {}
   virtual void prepare(Wait& /*wait*/) {}
   // Why the link is down, if the port knows more than that.
   [[nodiscard]] const std::string& down_cause() const { return down_cause_; }

@@ -27,12 +27,12 @@ void Probe::reconfigure(config::Probe settings, SharedState& state) {
   *this = std::move(fresh);
 }
 
-void Probe::attend() {
+void Probe::handle_events() {
   const Time now = steady_time();
   if (!dialer_) {
     if (began_ != 0 && now - began_ < settings_.every) return;
     began_ = now;
-    if (settings_.kind == Kind::unix_socket) return judge(ask_unix_socket());
+    if (settings_.kind == Kind::unix_socket) return note_result(ask_unix_socket());
     dialer_ = dial();
     has_asked_ = false;
     reply_.clear();
@@ -42,7 +42,7 @@ void Probe::attend() {
   // The control thread may have been busy, so a request that has only now been sent gets a turn.
   if (!answer && (now - began_ < settings_.timeout || had_asked != has_asked_)) return;
   dialer_.reset();
-  judge(answer.value_or(Result{"no answer in time"}));
+  note_result(answer.value_or(Result{"no answer in time"}));
 }
 
 void Probe::prepare(Wait& wait) const {
@@ -115,7 +115,7 @@ Probe::Answer Probe::read_http_status(const Socket& socket) {
   return Result{*status >= 200 && *status < 400 ? "" : fmt::format("status {}", *status)};
 }
 
-void Probe::judge(const Result& result) {
+void Probe::note_result(const Result& result) {
   if (result.is_own_fault) {
     return log::warning("cannot probe {}, so its port keeps its state: {}", target(),
                         result.failure);

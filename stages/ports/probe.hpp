@@ -16,7 +16,7 @@ class Probe {
   // first answer.
   void reconfigure(config::Probe settings, SharedState& state);
 
-  void attend();
+  void handle_events();
   void prepare(Wait& wait) const;
 
   // True until its first answer, which decides at once.
@@ -40,7 +40,7 @@ class Probe {
   Dialer dial();
   Answer ask_over_tcp(Dialer& dialer);
   Answer read_http_status(const Socket& socket);
-  void judge(const Result& result);
+  void note_result(const Result& result);
 
   config::Probe settings_;
   std::shared_ptr<OwnEndpoints> own_endpoints_;

@@ -4,7 +4,7 @@
 
 namespace ringpipe {
 
-// As a pcapng option.
+// Encodes a captured packet's comment as a pcapng option.
 Bytes CapturePoints::comment(const CaptureRequest& request, std::string_view reason,
                              const DropSite& site) {
   if (reason.empty()) return {};

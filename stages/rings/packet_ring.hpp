@@ -19,7 +19,9 @@ class PacketRing {
   // A packet longer than one buffer is a chain. A ring takes no more once it holds this many
   // buffers, so that the pool can be sized for every ring to be full whatever the packets' lengths.
   static constexpr std::size_t buffer_budget(std::size_t capacity) {
-    return std::max<std::size_t>(1024, capacity);
+    constexpr std::size_t least = 1024;
+    // A ring that was made larger has room for a quarter as many 9,000-byte frames.
+    return capacity <= least ? least : capacity + capacity / 4;
   }
 
   struct alignas(128) Writer {

@@ -60,11 +60,11 @@ class Expander {
   void require_flow(const config::FlowMatch& match, std::size_t base) {
     if (match.empty()) return;
     if (family_ == Family::none) return require({});
-    const std::size_t src = base + offsetof(Flow, src), dst = base + offsetof(Flow, dst);
-    const std::size_t src_port = base + offsetof(Flow, src_port);
-    const std::size_t dst_port = base + offsetof(Flow, dst_port);
-    const Entry has_ports{{base + offsetof(Flow, has_ports), 1, 1}};
-    require(match.proto, {base + offsetof(Flow, proto)});
+    const std::size_t src = base + offsetof(FlowKey, src), dst = base + offsetof(FlowKey, dst);
+    const std::size_t src_port = base + offsetof(FlowKey, src_port);
+    const std::size_t dst_port = base + offsetof(FlowKey, dst_port);
+    const Entry has_ports{{base + offsetof(FlowKey, has_ports), 1, 1}};
+    require(match.proto, {base + offsetof(FlowKey, proto)});
     require(match.src_port, {src_port}, has_ports);
     require(match.dst_port, {dst_port}, has_ports);
     require(match.port, {src_port, dst_port}, has_ports);
@@ -92,7 +92,7 @@ class Expander {
       for (const std::size_t offset : offsets) {
         Entry& entry = alternatives.emplace_back();
         const auto family = static_cast<std::uint32_t>(prefix.family);
-        if (inner) entry.push_back({base + offsetof(Flow, family), family, family});
+        if (inner) entry.push_back({base + offsetof(FlowKey, family), family, family});
         for (std::size_t word = 0; word * 32 < prefix.length; ++word) {
           const std::size_t bits = prefix.length - word * 32;
           const std::uint32_t low = load_be32(&prefix.address[4 * word]);
@@ -172,11 +172,11 @@ std::uint64_t shape_of(const Entry& entry) {
   constexpr std::size_t address_size = sizeof(config::Address);
   std::uint64_t shape = 0;
   for (const Condition& condition : entry) {
-    const std::size_t within = condition.offset % sizeof(Flow);
-    const bool in_flow = condition.offset < 2 * sizeof(Flow);
+    const std::size_t within = condition.offset % sizeof(FlowKey);
+    const bool in_flow = condition.offset < 2 * sizeof(FlowKey);
     const bool is_address = in_flow && within < 2 * address_size;
-    if (in_flow && within >= offsetof(Flow, proto)) continue;  // few values, so little harm
-    if (is_address && within % address_size != 0) continue;    // the first word stands for all
+    if (in_flow && within >= offsetof(FlowKey, proto)) continue;  // few values, so little harm
+    if (is_address && within % address_size != 0) continue;       // the first word stands for all
     if (condition.high - condition.low < (is_address ? 1U << 24 : 1U << 14))
       shape |= std::uint64_t{1} << condition.offset / 2;
   }

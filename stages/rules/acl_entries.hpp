@@ -7,15 +7,15 @@
 
 namespace ringpipe::acl {
 
-// What the classifier reads, in network order. It starts with a Flow, so where rules use nothing
+// What the classifier reads, in network order. It starts with a FlowKey, so where rules use nothing
 // else the parser's own serves as the key.
 struct Key {
   static constexpr std::uint16_t absent = 0xffff;
   // `tunnels` has room for the first seven, and says whether there is none at all.
   static constexpr std::uint8_t no_tunnel = 0x80, indexed_tunnels = 0x7f;
 
-  Flow outer;
-  Flow inner;
+  FlowKey outer;
+  FlowKey inner;
   Be16 ethertype;
   std::uint8_t port = 0;
   std::uint8_t tunnels = 0;

@@ -15,7 +15,7 @@
 namespace ringpipe::acl {
 namespace {
 
-constexpr std::size_t protocol_offset = offsetof(Key, outer) + offsetof(Flow, proto);
+constexpr std::size_t protocol_offset = offsetof(Key, outer) + offsetof(FlowKey, proto);
 
 // The classifier reads one byte, and then groups of four.
 std::vector<Column> columns_for(std::span<const NumberedEntry> entries) {

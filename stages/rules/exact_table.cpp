@@ -10,7 +10,7 @@ namespace {
 
 // The widths that a look-up is unrolled for: an IPv4 five-tuple, an IPv6 one, and any key.
 constexpr std::size_t narrow = 3;
-constexpr std::size_t wide = sizeof(Flow) / sizeof(std::uint64_t);
+constexpr std::size_t wide = sizeof(FlowKey) / sizeof(std::uint64_t);
 
 using KeyBytes = std::array<std::uint8_t, sizeof(Key)>;
 

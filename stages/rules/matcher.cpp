@@ -59,7 +59,7 @@ Matcher::Matcher(const config::Rule& rule, SetCache& sets)
   uses_more_ = !rest.empty();
 }
 
-bool Matcher::FlowMatcher::matches(const Flow& flow) const {
+bool Matcher::FlowMatcher::matches(const FlowKey& flow) const {
   const auto has_port = [&](const config::Ranges& ranges, Be16 number) {
     return flow.has_ports && contains(ranges, number.value());
   };

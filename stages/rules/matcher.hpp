@@ -33,7 +33,7 @@ class Matcher {
     std::shared_ptr<const AddressSet> src{}, dst{}, host{};
     config::Ranges src_port{}, dst_port{}, port{}, proto{};
 
-    [[nodiscard]] bool matches(const Flow& flow) const;
+    [[nodiscard]] bool matches(const FlowKey& flow) const;
   };
 
   static FlowMatcher compile(const config::FlowMatch& match, SetCache& sets);

@@ -7,7 +7,7 @@
 namespace ringpipe {
 namespace {
 
-config::PortId by_hash(const Rule& rule, const Flow& flow, config::PortSet eligible) {
+config::PortId by_hash(const Rule& rule, const FlowKey& flow, config::PortSet eligible) {
   return rule.balancer->choose(hash_conversation(flow, rule.by_addresses), ~eligible);
 }
 
@@ -15,6 +15,12 @@ config::PortId by_hash(const Rule& rule, const Flow& flow, config::PortSet eligi
 // its sensor when another rule takes it over.
 bool keeps_own_pin(const Rule& rule, FlowEntry& flow, config::PortSet eligible) {
   return flow.pin() != 0 && !rule.continues && (config::port_bit(flow.pin() - 1) & eligible) != 0;
+}
+
+// A rule that continues, or is for another pool, needs a pin of its own.
+Tallies::Tag pin_tag_for(const Rule& rule, FlowEntry& flow) {
+  const config::PortSet own = flow.pin() != 0 ? config::port_bit(flow.pin() - 1) : 0;
+  return rule.continues || (own & rule.other_pools) != 0 ? rule.pin_tag->first : FlowTable::own_pin;
 }
 
 }  // namespace
@@ -97,6 +103,7 @@ void Outputs::balance_by_pin(const Delivery& delivery, OutputStates::Eligible el
   const config::PortSet unquestioned = sheds_ ? 0 : eligible.for_live_flows;
   for (std::size_t i = 0; i < packets.size(); ++i) {
     FlowEntry* const flow = tracked[origins[i]].flow;
+    const bool is_closing = (packets[i]->ol_flags & is_invented) != 0;
     // Nothing is left to note of a flow that has been to its sensor, and cannot be shed.
     if (flow != nullptr && keeps_own_pin(*rules[i], *flow, unquestioned & flow->outputs))
         [[likely]] {
@@ -105,17 +112,18 @@ void Outputs::balance_by_pin(const Delivery& delivery, OutputStates::Eligible el
       add_tracked(sensor_for(*rules[i], burst.headers[origins[i]].conversation(), flow, eligible),
                   delivery, i);
     }
+    // The last closing packet ends the flow for its sensor, so `drain` need not wait for it.
+    if (flow != nullptr && is_closing && (i + 1 == packets.size() || origins[i + 1] != origins[i]))
+        [[unlikely]]
+      flows_->release_pin(*flow, pin_tag_for(*rules[i], *flow));
   }
 }
 
-// A rule that continues, or is for another pool, needs a pin of its own.
-inline config::PortId Outputs::sensor_for(const Rule& rule, const Flow& conversation,
+inline config::PortId Outputs::sensor_for(const Rule& rule, const FlowKey& conversation,
                                           FlowEntry* flow, OutputStates::Eligible eligible) {
   if (flow == nullptr) return by_hash(rule, conversation, eligible.for_new_flows);
   if (keeps_own_pin(rule, *flow, eligible.for_live_flows)) return flow->pin() - 1;
-  const config::PortSet own = flow->pin() != 0 ? config::port_bit(flow->pin() - 1) : 0;
-  const Tallies::Tag tag =
-      rule.continues || (own & rule.other_pools) != 0 ? rule.pin_tag->first : FlowTable::own_pin;
+  const Tallies::Tag tag = pin_tag_for(rule, *flow);
   if (const config::PortSet kept = flows_->pinned(*flow, tag) & eligible.for_live_flows)
     return std::countr_zero(kept);
   const config::PortId port = by_hash(rule, conversation, eligible.for_new_flows);

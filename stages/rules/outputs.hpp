@@ -50,7 +50,7 @@ class Outputs {
  private:
   void balance_by_hash(const Delivery& delivery, config::PortSet eligible);
   void balance_by_pin(const Delivery& delivery, OutputStates::Eligible eligible);
-  config::PortId sensor_for(const Rule& rule, const Flow& conversation, FlowEntry* flow,
+  config::PortId sensor_for(const Rule& rule, const FlowKey& conversation, FlowEntry* flow,
                             OutputStates::Eligible eligible);
   void add_tracked(config::PortId port, const Delivery& delivery, std::size_t index);
   bool sheds(config::PortId port, const TrackedPacket& packet);

@@ -34,12 +34,12 @@ bool is_at(const config::Prefix& host, Family family, const config::Address& add
 // The start of an IP packet. The parser does not say what an ICMP error quotes outside a tunnel,
 // and reads a VNI only at a tunnel's port, whereas a pool may use any.
 struct Datagram {
-  Flow flow;
+  FlowKey flow;
   std::optional<std::uint32_t> vni;  // none unless a VXLAN header is there
 };
 
 // Returns where the transport header starts, or 0 if there is none, as in a later fragment.
-std::size_t read_ip_header(Bytes bytes, std::size_t at, Flow& flow) {
+std::size_t read_ip_header(Bytes bytes, std::size_t at, FlowKey& flow) {
   if (const auto* const ip = wire::view<wire::Ipv4>(bytes, at);
       ip != nullptr && ip->version() == 4) {
     std::ranges::copy(ip->src, flow.src.begin());
@@ -164,14 +164,14 @@ bool OwnMirrors::is_own(const Packet* packet, const Headers& headers) const {
          (headers.has_icmp && is_own_icmp_error(packet, headers));
 }
 
-bool OwnMirrors::is_own_connection(const Flow& flow) const {
+bool OwnMirrors::is_own_connection(const FlowKey& flow) const {
   return (service_ports_[flow.src_port.value()] || service_ports_[flow.dst_port.value()]) &&
          flow.proto == ip_protocol::tcp &&
          std::ranges::any_of(services_,
                              [&](const Service& service) { return service.carries(flow); });
 }
 
-bool OwnMirrors::Service::carries(const Flow& flow) const {
+bool OwnMirrors::Service::carries(const FlowKey& flow) const {
   const auto connects = [&](const config::Address& client, Be16 client_port,
                             const config::Address& server, Be16 server_port) {
     if (server_port.value() != endpoint.port) return false;
@@ -228,7 +228,7 @@ bool OwnMirrors::would_return_to_pool(const Packet* packet, const Headers& heade
 
 // A VNI that is not known fits any. A datagram from a sensor's address is from a node that also
 // holds a sensor, which would get it back.
-OwnMirrors::Likeness OwnMirrors::likeness_of(const Flow& flow,
+OwnMirrors::Likeness OwnMirrors::likeness_of(const FlowKey& flow,
                                              std::optional<std::uint32_t> vni) const {
   Likeness likeness = Likeness::none;
   for (const config::VxlanTarget& target : pool_) {

@@ -34,7 +34,7 @@ class OwnMirrors {
     bool is_probed;  // other clients may use it, and their traffic is to be mirrored
     std::shared_ptr<const OwnEndpoints> own_endpoints;
 
-    [[nodiscard]] bool carries(const Flow& flow) const;
+    [[nodiscard]] bool carries(const FlowKey& flow) const;
   };
   // A rule that decides whether the pool's datagrams are wanted.
   struct PoolRule {
@@ -47,10 +47,10 @@ class OwnMirrors {
 
   void add_services(const config::Config& config, SharedState& state);
   [[nodiscard]] bool is_own(const Packet* packet, const Headers& headers) const;
-  [[nodiscard]] bool is_own_connection(const Flow& flow) const;
+  [[nodiscard]] bool is_own_connection(const FlowKey& flow) const;
   [[nodiscard]] bool is_own_icmp_error(const Packet* packet, const Headers& headers) const;
   [[nodiscard]] bool would_return_to_pool(const Packet* packet, const Headers& headers) const;
-  [[nodiscard]] Likeness likeness_of(const Flow& flow, std::optional<std::uint32_t> vni) const;
+  [[nodiscard]] Likeness likeness_of(const FlowKey& flow, std::optional<std::uint32_t> vni) const;
 
   config::PortSet guarded_inputs_ = 0, inline_inputs_ = 0;
   config::PortSet host_inputs_ = 0;  // those that read what this host sends, too

@@ -137,7 +137,7 @@ inline std::span<ActionPacket> Router::run_actions(const Rule& rule, std::span<A
   editor_.begin(burst, rule.name);
   for (const auto& action : rule.actions) {
     action->apply(batch, editor_);
-    if (!editor_.settle()) continue;
+    if (!editor_.end_action()) continue;
     if (!editor_.inventions.empty())
       finish_inventions(rule, &action + 1 - rule.actions.data(), burst);
     // Without a branch, since which are dropped cannot be predicted.
@@ -157,7 +157,7 @@ void Router::finish_inventions(const Rule& rule, std::size_t next_action, const 
     ActionPacket item{packet, nullptr, cause.original, cause.tracked};
     for (std::size_t i = next_action; i < rule.actions.size() && item.packet != nullptr; ++i) {
       rule.actions[i]->apply({&item, 1}, editor_);
-      editor_.settle();
+      editor_.end_action();
     }
     const auto origin = static_cast<std::uint16_t>(cause.original - burst.headers.data());
     if (item.packet != nullptr) invented_.push_back({item.packet, &rule, origin});

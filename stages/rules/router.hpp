@@ -32,7 +32,7 @@ class Router {
         stage_(stage),
         editor_(ledger, scratch_.linearizer, stage) {}
 
-  // Which is then told what becomes of each packet.
+  // Makes the router record each packet's outputs and drop reason in its flow.
   void report_to(FlowTable& flows) {
     editor_.flows = flows_ = &flows;
     outputs.report_to(flows);

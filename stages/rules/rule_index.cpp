@@ -23,7 +23,7 @@ void RuleIndex::add(Expansions rule) {
         break;
       }
       for (const acl::Condition& condition : entry) {
-        needs_keys_ = needs_keys_ || condition.offset >= sizeof(Flow);
+        needs_keys_ = needs_keys_ || condition.offset >= sizeof(FlowKey);
         reads_tags_ = reads_tags_ || (condition.offset >= offsetof(acl::Key, vlans) &&
                                       condition.offset <= offsetof(acl::Key, vni));
       }

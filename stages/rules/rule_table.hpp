@@ -37,7 +37,7 @@ struct alignas(64) Rule {
   std::shared_ptr<const Filter> filter{};
   std::vector<std::shared_ptr<const NameSet>> server_names{};
   std::shared_ptr<RuleCounters> shared_counters{};
-  // For a `balance` in a run with flows.
+  // These are set for a `balance` in a run with flows.
   config::PortSet other_pools = 0;  // the ports that only other rules balance over
   std::shared_ptr<const TagLease> pin_tag{};
 };

@@ -79,10 +79,10 @@ def test_a_bad_file_changes_nothing_and_its_error_reaches_the_caller(daemon):
         ({"rings": {"size": 64}}, '"rings.size"'),
         ({"idle": "spin"}, '"idle"'),
         ({"lcores": {"stages": ["rx", "parse", "tx"]}}, '"lcores"'),
-        ({"ports": PORTS | {"in": {"generate": {"rate": 5}}}}, 'port "in" has changed'),
+        ({"reassemble": True}, '"reassemble"'),
         ({"ports": PORTS | {"b": {"vdev": "net_null0"}}}, 'port "b" has changed'),
         ({"ports": PORTS | {"c": {"vdev": "net_null0"}}}, 'port "c" is new'),
-        ({"ports": PORTS | {"c": {"udp": "127.0.0.1:4789"}}}, 'port "c" is new'),
+        ({"flows": {"separate": "vlan"}}, '"flows.separate" is new'),
     ],
 )
 def test_a_change_that_needs_a_restart_is_refused_by_name(daemon, change, named):
@@ -293,3 +293,10 @@ def test_the_members_of_the_control_group_may_use_the_socket(daemon, unprivilege
 
 def test_an_unknown_control_group_is_refused():
     assert 'unknown group "qqqq"' in ringpipe("check", "-c", write_config(grouped_socket("qqqq")), status=2).stderr
+
+
+def test_the_sockets_variable_is_for_clients_and_moves_no_daemons_socket(daemon):
+    config = {"ports": {"in": {"generate": {"rate": 10}}, "out": {"discard": True}}, "rules": {"forward": "out"}}
+    daemon(config, env=os.environ | {"RINGPIPE_SOCKET": "other.sock"})
+    ringpipe("reload", env=os.environ | {"RINGPIPE_SOCKET": "daemon.sock"})
+    assert not os.path.exists("other.sock")

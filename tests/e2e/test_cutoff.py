@@ -7,7 +7,7 @@ import struct
 import pytest
 
 import encrypted
-from flows import ACK, FIN, RST, SYN, Session, records, through, tracked
+from flows import ACK, FIN, RST, SYN, Session, client_hello, records, through, tls_records, tracked
 from harness import explain, faults, ringpipe, tshark, write_config
 from packets import Packet, frame, in_vxlan, read, timed
 from wrappers import MACS, erspan, fragments, gtp, over_ip
@@ -103,6 +103,57 @@ def test_plain_text_is_never_cut_even_after_tls():
     text = [(0, b"GET / HTTP/1.1\r\n\r\n"), (1, b"HTTP/1.1 200 OK\r\n\r\n" + encrypted.noise(90000))]
     frames = web.handshake() + web.say(text * 2 + handshake + rest) + ftp.handshake() + ftp.say(handshake + rest + text)
     assert through(frames, ENCRYPTED) == frames
+
+
+@pytest.mark.parametrize(
+    "answer",
+    [
+        [b"HTTP/1.1 200 OK\r\nContent-Length: 99999\r\n\r\n"],
+        [b"HT", b"TP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n"],
+        [b"HTTP/1.1 204 No Content\r\n\r\n", b"HTTP/1.1 200 OK\r\n\r\nbody"],
+        [b"\0\0\0\x50\xfeSMB" + bytes(76)],
+        [b"\x80\0\0\x18" + bytes(24)],
+    ],
+    ids=["HTTP", "HTTP through a tiny window", "HTTP after an empty answer", "SMB", "NFS"],
+)
+def test_a_client_cannot_hide_a_flow_by_fetching_a_file_that_holds_the_servers_part(answer):
+    (handshake, rest), talk = encrypted.tls(ssl.TLSVersion.TLSv1_3), Session()
+    frames = talk.handshake() + talk.say([(0, b"a request"), *((1, part) for part in answer), *handshake, *rest])
+    assert through(frames, ENCRYPTED) == frames
+
+
+@pytest.mark.parametrize("mishap", ["swapped", "lost"])
+def test_text_after_tls_is_not_cut_when_its_first_segment_is(mishap):
+    (handshake, rest), talk = encrypted.tls(ssl.TLSVersion.TLSv1_2, download=9), Session()
+    before, text = talk.handshake() + talk.say(handshake + rest), talk.say([(1, b"213 a file's status\r\n" * 2000)])
+    frames = before + (text[1::-1] if mishap == "swapped" else text[1:2]) + text[2:]
+    assert through(frames, ENCRYPTED) == frames
+
+
+def test_tls_with_a_null_cipher_is_not_cut():
+    (handshake, rest), talk = encrypted.tls(ssl.TLSVersion.TLSv1_2), Session()
+    hello = handshake[1][1]
+    suite = 44 + hello[43]
+    handshake[1] = 1, hello[:suite] + b"\x00\x3b" + hello[suite + 2 :]
+    frames = talk.handshake() + talk.say(handshake + rest)
+    assert through(frames, ENCRYPTED) == frames
+
+
+@pytest.mark.parametrize(
+    "greeting, preamble, consent",
+    [
+        ([(1, b"\x4a\0\0\0\x0a8.0.0" + bytes(68))], b"\x20\0\0\1" + bytes(32), []),
+        ([], b"CONNECT a.example:443 HTTP/1.1\r\n\r\n", [(1, b"HTTP/1.1 200 OK\r\n\r\n")]),
+    ],
+    ids=["MySQL", "CONNECT"],
+)
+def test_a_hello_in_its_preambles_segment_is_cut_and_named(greeting, preamble, consent):
+    (handshake, rest), talk = encrypted.tls(ssl.TLSVersion.TLSv1_3), Session()
+    hello = tls_records(client_hello(b"a.example", 9))
+    before = talk.handshake() + talk.say([*greeting, (0, preamble + hello), *consent, *handshake[1:]])
+    after = talk.say(rest)
+    assert_cut_after(before, after, through(before + after, ENCRYPTED))
+    assert records()[0]["server_name"] == "a.example"
 
 
 def in_pppoe(inner):

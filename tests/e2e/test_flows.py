@@ -302,4 +302,7 @@ def test_a_run_without_a_table_says_so(daemon):
     running = daemon(config)
     assert "tracks no flows" in running.command("flows", status=1).stderr
     running.configure(config | {"rules": {"apply": "cutoff", "drop": True}})
+    running.command("reload")
+    running.command("flows")
+    running.configure(config | {"flows": {"capacity": 1000}})
     assert '"flows" has changed, which needs a restart' in running.command("reload", status=2).stderr

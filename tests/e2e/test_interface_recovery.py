@@ -88,8 +88,8 @@ def test_an_interface_is_read_again_whatever_happened_to_it(tapped, namespace, d
         source.wire().send([p.data for p in numbered(200, flows=50)])
         until(lambda: running.status()["sent"] == 200 * turn)
     summary = running.stop()
-    reading = {ring["writers"][0] for ring in summary["rings"] if ring["name"].startswith("parse") and ring["enqueued"]}
-    assert len(reading) == min(queues, len(os.sched_getaffinity(0))) and summary["ports"]["in"]["reopens"] == 0
+    parsing = {ring["readers"][0] for ring in summary["rings"] if ring["name"].startswith("parse") and ring["enqueued"]}
+    assert len(parsing) == min(queues, len(os.sched_getaffinity(0))) and summary["ports"]["in"]["reopens"] == 0
 
 
 def jam_the_ring(pid, size):

@@ -102,9 +102,9 @@ def test_run_i_records_both_directions_even_of_an_interface_without_ethernet(nam
     assert tshark(OUT, "ip.proto", options=["-E", "occurrence=f"]) == [["17"], ["1"]]
 
 
-def conversations(count):
+def conversations(count, first=0):
     """Both directions of each, wrapped differently, with every packet twice as from a mirror port."""
-    for flow in range(count):
+    for flow in range(first, first + count):
         client = f"10.0.{flow // 200}.{flow % 200}"
         request = frame(client, "10.9.9.9", 20000 + flow, 443, os.urandom(20), tcp=True)
         reply = frame("10.9.9.9", client, 443, 20000 + flow, os.urandom(20), tcp=True)
@@ -123,8 +123,8 @@ def test_four_sensors_get_whole_conversations_and_one_may_go_and_return(tapped, 
             None, "run", "-c", "c.yaml", env=os.environ | {"TAP": "tap0", "RINGPIPE_SOCKET": "daemon.sock"}
         )
 
-    def replay():
-        pathlib.Path("in.pcap").write_bytes(pcap(timed(conversations(200))))
+    def replay(first=0):
+        pathlib.Path("in.pcap").write_bytes(pcap(timed(conversations(200, first))))
         source.run("tcpreplay", "--pps", 10_000, "-i", "eth0", "in.pcap")
         until(lambda: sum(len(wire.frames()) for wire in wires) == 400)
         homes = collections.defaultdict(list)
@@ -142,12 +142,12 @@ def test_four_sensors_get_whole_conversations_and_one_may_go_and_return(tapped, 
     before = replay()
     assert set(before.values()) == {0, 1, 2, 3}
     set_third_sensor("down")
-    assert {flow for flow, home in replay().items() if home != before[flow]} == {
-        f for f, home in before.items() if home == 2
-    }
+    during = replay()
+    assert {flow for flow in before if during[flow] != before[flow]} == {flow for flow in before if before[flow] == 2}
     set_third_sensor("up")
-    assert replay() == before
-    assert running.stop()["dropped"] == {"rule": 600, "duplicate": 600}
+    assert replay() == during  # a live flow moves only when it must
+    assert set(replay(200).values()) == {0, 1, 2, 3}
+    assert running.stop()["dropped"] == {"rule": 800, "duplicate": 800}
 
 
 def test_200_reloads_under_live_load_lose_nothing(tapped, daemon, processes):

@@ -25,7 +25,8 @@ def conversation(number):
 def test_every_flow_is_seen_whole_by_exactly_one_consumer_and_its_receipt_says_which(daemon, processes, namespace):
     config = yaml.safe_load((ROOT / "config/examples/live-pool.yaml").read_text())
     config["control"]["socket"] = "daemon.sock"
-    config["rules"][0]["apply"][1] = {"dedup": "10s"}  # a test's pauses are longer than a mirror's
+    config["rules"][0]["apply"][2] = {"dedup": "10s"}  # a test's pauses are longer than a mirror's
+    config["rules"][0]["apply"][3] = {"cutoff": "64KB"}  # these conversations are not encrypted
 
     def behind_socat(address, *command):
         socat = processes.start("socat", "-u", address, "-", stdout=subprocess.PIPE)
@@ -56,7 +57,7 @@ def test_every_flow_is_seen_whole_by_exactly_one_consumer_and_its_receipt_says_w
         send(first, 1)
         send(second, 0)
         config["ports"]["added"] = {"pcap_server": local(57015)}
-        config["rules"][0]["balance"].append("added")
+        config["rules"][0]["balance"]["ports"].append("added")
         running.configure(config)
         running.command("reload")
         _, added = ndpi(57015)
@@ -66,7 +67,7 @@ def test_every_flow_is_seen_whole_by_exactly_one_consumer_and_its_receipt_says_w
             send(numbers, part)
         running.command("drain", "--wait", "zeek")
         del config["ports"]["zeek"]
-        config["rules"][0]["balance"].remove("zeek")
+        config["rules"][0]["balance"]["ports"].remove("zeek")
         running.configure(config)
         running.command("reload")
         send(third, 1)

@@ -72,7 +72,7 @@ def test_a_changed_file_keeps_what_was_written_and_its_count(daemon):
     assert summary["received"] == summary["sent"]
 
 
-def test_a_new_probe_keeps_a_servers_clients_and_a_new_allow_keeps_its_address(daemon):
+def test_a_new_probe_and_a_new_allow_keep_a_servers_clients(daemon):
     mirror, port = Mirror(), free_port()
     server = {"pcap_server": local(port)}
     running = daemon(to_all(mirror.settings, {"out": server}))
@@ -81,11 +81,11 @@ def test_a_new_probe_keeps_a_servers_clients_and_a_new_allow_keeps_its_address(d
     mirror.send(running, [frame(sport=1)])
     reload(running, to_all(mirror.settings, {"out": server | {"allow": "127.0.0.1"}}))
     second = Sensor(port)
-    until(lambda: running.port("out")["up"])
+    until(lambda: running.port("out")["peers"] == 2)
     mirror.send(running, [frame(sport=2)])
-    assert running.stop()["ports"]["out"]["sent"] == 2
+    assert running.stop()["ports"]["out"]["sent"] == 3
     assert [[packet.data for packet in sensor.packets()] for sensor in (first, second)] == [
-        [frame(sport=1)],
+        [frame(sport=1), frame(sport=2)],
         [frame(sport=2)],
     ]
 

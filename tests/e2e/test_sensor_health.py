@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-from flows import Connection, records
+from flows import Connection, Session, records
 from harness import BINARY, explain, free_port, job, until
 from packets import pcap, read, timed
 from sensors import Mirror, client_of, local, state_becomes
@@ -161,6 +161,22 @@ def test_a_drained_sensor_keeps_its_flows_to_their_end_and_gets_no_new_one(daemo
     assert pool.sensors_of(NEWER) == pool.by_hash(NEWER, "abc")
     assert 'did you mean "mirror"' in pool.running.command("drain", "mirrr", status=2).stderr
     assert 'is in no "balance"' in pool.running.command("drain", "mirror", status=2).stderr
+
+
+def test_drain_does_not_wait_for_a_connection_that_was_closed_for_the_sensor(daemon):
+    mirror, talks = Mirror(), [Session(number) for number in range(20)]
+    ports = {"in": mirror.settings, "a": {"write": "a.pcap"}, "b": {"write": "b.pcap"}}
+    rules = {"apply": ["decap", {"cutoff": {"bytes": 1000, "then": "close"}}], "balance": ["a", "b"]}
+    running = daemon({"ports": ports, "rules": rules})
+    mirror.send(running, [data for talk in talks for data in talk.handshake()])
+    assert "has 0 live" not in running.command("drain", "a").stdout.decode()
+    mirror.send(running, [data for talk in talks for data in talk.say([(1, bytes(5000))])])
+    running.command("drain", "--wait", "a")
+    assert running.port("b")["flows"] == 0
+    running.stop()
+    for name in "ab":
+        flags = [packet.data[47] for packet in read(pathlib.Path(f"{name}.pcap"))]
+        assert flags.count(0x14) == flags.count(0x02) > 0
 
 
 def test_drain_needs_flows(daemon):

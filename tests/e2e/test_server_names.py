@@ -184,3 +184,8 @@ def test_a_flood_of_unfinished_hellos_is_counted_and_later_ones_are_still_read()
     found, summary = tracked(timed([first for first, _ in halves] + [last for _, last in halves]))
     assert [r["server_name"] for r in found] == [None] * (5000 - 1024) + [NAME.decode()] * 1024
     assert summary["flows"]["refused"]["hello"] == 5000 - 1024
+
+
+def test_a_name_that_is_too_long_is_none_and_no_sign_of_a_full_table():
+    (record,), summary = tracked(timed([Connection().up(payload=tls_records(client_hello(b"a" * 300, 9)))]))
+    assert record["server_name"] is None and not any(summary["flows"]["refused"].values())

@@ -18,7 +18,7 @@ ringpipe::Arrival arrival_of(ringpipe::Bytes payload, std::uint32_t position) {
 void check_echo(ringpipe::Bytes stream, std::size_t piece) {
   using namespace ringpipe;
   Encryption over_tcp{}, over_udp{};
-  const Flow udp{.dst_port = Be16{4500}, .proto = ip_protocol::udp};
+  const FlowKey udp{.dst_port = Be16{4500}, .proto = ip_protocol::udp};
   for (std::size_t at = 0; at < stream.size(); at += piece) {
     const Bytes part = stream.subspan(at, std::min(piece, stream.size() - at));
     const Arrival arrival = arrival_of(part, 1 + at);
@@ -53,7 +53,7 @@ extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size
       const std::size_t at = (reversed ? count - 1 - i : i) * piece;
       const Bytes segment = stream.subspan(at, std::min(piece, size - at));
       is_ambiguous =
-          is_ambiguous || (at != 0 && may_start_hello(segment)) || proxy_header_size(segment) != 0;
+          is_ambiguous || (at != 0 && may_start_hello(segment)) || preamble_size(segment) != 0;
       found = collector.add_tcp(flow, false, arrival_of(segment, start + at), segment);
     }
     if (flow.hello_looks != 0) found = collector.finish(flow);

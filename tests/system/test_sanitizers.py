@@ -8,7 +8,7 @@ import pytest
 from harness import ROOT
 
 # These bound ringpipe's memory, to which a sanitizer adds its own.
-LEFT_OUT = "expands_without_end or prints_the_memory"
+LEFT_OUT = "expands_without_end or prints_the_memory or cgroups_limit or demo_fits"
 
 
 @pytest.mark.parametrize("sanitizers", ["address,undefined", "thread"])

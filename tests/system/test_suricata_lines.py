@@ -14,7 +14,7 @@ LASTING = [way for way in WAYS if "while" in way.lines]
 ONE_OFF = [way for way in WAYS if way not in LASTING]
 THROUGH_A_PIPE = [way for way in LASTING if "mkfifo" in way.lines]
 DRAIN, UNDO, SHUNT = map(command, ("ringpipe drain --wait", "ringpipe drain --undo", "ringpipe shunt"))
-ABSENT = "link_down", "probe_failed"
+ABSENT = "link_down", "probe_pending", "probe_failed"
 
 
 def name(way):

@@ -12,9 +12,9 @@ namespace ringpipe::test {
 namespace {
 
 std::uint64_t hash_of(unsigned flow) {
-  Flow made{.src_port = Be16{static_cast<std::uint16_t>(40000 + flow % 100)},
-            .dst_port = Be16{443},
-            .proto = 6};
+  FlowKey made{.src_port = Be16{static_cast<std::uint16_t>(40000 + flow % 100)},
+               .dst_port = Be16{443},
+               .proto = 6};
   store_be32(made.src.data(), 0x0a000000 + flow / 100);
   store_be32(made.dst.data(), 0xc0000201);
   return hash_flow(made);
@@ -187,7 +187,25 @@ TEST(Fragments, StateSurvivesAReload) {
   EXPECT_EQ(rig.finish()["a"], Frames{eth(parts[1])});
 }
 
-TEST(Balance, ABurstsHashesAreThoseOfEachFlow) {
+// Nodes of different releases share sensors. A burst of 1 is hashed without vectors on any
+// processor.
+TEST(Balance, HashesAreThoseOfEveryRelease) {
+  const Headers headers = parsed(eth(ip("2001:db8::1", "2001:db8:f::2", udp(53, 1000))));
+  const std::array<std::uint16_t, burst_size> chosen{};
+  for (const std::size_t count : {std::size_t{1}, burst_size}) {
+    std::array<std::uint64_t, burst_size> hashes{};
+    hash_conversations(&headers, {chosen.data(), count}, false, hashes);
+    EXPECT_EQ(hashes[count - 1], 0xb2b795b25bb6c50a);
+    hash_conversations(&headers, {chosen.data(), count}, true, hashes);
+    EXPECT_EQ(hashes[count - 1], 0xe3983d3b1d5b5f8d);
+  }
+}
+
+TEST(Balance, VectorsGiveTheHashesOfEachFlow) {
+#ifdef __x86_64__
+  if (!__builtin_cpu_supports("avx512dq") || !__builtin_cpu_supports("avx512vl"))
+#endif
+    GTEST_SKIP() << "without AVX-512 both sides of the comparison are the same code";
   std::vector<Headers> headers;
   std::vector<std::uint16_t> chosen;
   for (std::uint16_t i = 0; i < burst_size; ++i) {
@@ -199,7 +217,7 @@ TEST(Balance, ABurstsHashesAreThoseOfEachFlow) {
       std::array<std::uint64_t, burst_size> hashes{};
       hash_conversations(headers.data(), chosen, by_addresses, hashes);
       for (std::size_t place = 0; place < chosen.size(); ++place) {
-        const Flow& flow = headers[chosen[place]].conversation();
+        const FlowKey& flow = headers[chosen[place]].conversation();
         ASSERT_EQ(hashes[place], by_addresses ? hash_addresses(flow) : hash_flow(flow));
       }
     }

@@ -25,7 +25,7 @@ std::vector<Frame> every_shape() {
 
 TEST(Parser, FindsTheFlowUnderEveryLinkAndTunnel) {
   for (const Part& inner : {web4, web6}) {
-    const Flow expected = parsed(eth(inner)).outer;
+    const FlowKey expected = parsed(eth(inner)).outer;
     EXPECT_EQ(expected.dst_port.value(), 443);
     for (unsigned link = 0; link < link_kinds; ++link) {
       EXPECT_EQ(parsed(on_link(link, inner)).outer, expected) << link;
@@ -50,7 +50,7 @@ TEST(Parser, FollowsEightTunnelsAndCallsANinthMalformed) {
 
 TEST(Parser, SkipsIpv6ExtensionsAndIpv4Options) {
   const Part chain = extension(0, extension(43, extension(51, extension(60, sctp(5, 6)))));
-  const Flow flow = parsed(eth(ip("::1", "::2", chain))).outer;
+  const FlowKey flow = parsed(eth(ip("::1", "::2", chain))).outer;
   EXPECT_EQ(flow.proto, 132);
   EXPECT_EQ(flow.dst_port.value(), 6);
 

@@ -57,7 +57,7 @@ class Reference {
     });
   }
 
-  static bool holds(const config::FlowMatch& match, const Flow& flow) {
+  static bool holds(const config::FlowMatch& match, const FlowKey& flow) {
     if (match.empty() || flow.family == Family::none) return match.empty();
     const std::vector<unsigned> src(flow.has_ports ? 1 : 0, flow.src_port.value());
     const std::vector<unsigned> dst(src.size(), flow.dst_port.value());
@@ -250,7 +250,7 @@ TEST(ExactTable, TakesOnlyEntriesThatAFewMasksDescribe) {
     std::vector<acl::NumberedEntry> entries;
     entries.reserve(ports.size());
     for (const config::Range range : ports)
-      entries.push_back({{{offsetof(Flow, dst_port), range.low, range.high}}, 0});
+      entries.push_back({{{offsetof(FlowKey, dst_port), range.low, range.high}}, 0});
     return acl::ExactTable::cover(entries, 2).size();
   };
   EXPECT_EQ(tables_for({{80, 80}, {443, 443}}), 1);

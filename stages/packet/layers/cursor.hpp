@@ -45,9 +45,12 @@ struct Cursor {
   Layer second_guess = Layer::done;
 
   [[nodiscard]] std::size_t left() const { return end - at; }
-  [[nodiscard]] Flow& flow() const { return headers.has_inner ? headers.tunnelled : headers.outer; }
+  [[nodiscard]] FlowKey& flow() const {
+    return headers.has_inner ? headers.tunnelled : headers.outer;
+  }
 
-  // For a guess, where too few bytes are no fault.
+  // Says whether this many bytes follow. It serves guesses, so too few do not make the packet
+  // malformed.
   bool holds(std::size_t count) {
     if (count > left()) return false;
     if (at + count <= bytes.size()) return true;
@@ -77,7 +80,7 @@ struct Cursor {
   const Header* header() {
     return need(sizeof(Header)) ? wire::view<Header>(bytes, at) : nullptr;
   }
-  // And moves past it.
+  // Returns the header at the cursor, and moves past it.
   template <typename Header>
   const Header* take() {
     const auto* const taken = header<Header>();

@@ -89,7 +89,7 @@ inline Evidence of_ip_nearby(Cursor& cursor, std::size_t offset) {
   return 0;
 }
 
-// Of what an ethertype announces.
+// Says how much the bytes at `offset` look like what the ethertype announces.
 inline Evidence of_network(Cursor& cursor, std::size_t offset, std::uint16_t type) {
   if (type == ethertype::ipv4) return of_ipv4(cursor, offset);
   if (type == ethertype::ipv6) return of_ipv6(cursor, offset);

@@ -16,7 +16,7 @@ struct Payload {
   }
 };
 
-// Of the PPP frame at `offset`.
+// Says how much the bytes at `offset` look like a PPP frame.
 inline Evidence of_ppp(Cursor& cursor, std::size_t offset) {
   if (!cursor.holds(offset + 4)) return 0;
   const PppHeader ppp = read_ppp(cursor.bytes.subspan(cursor.at + offset, 4));

@@ -7,7 +7,7 @@
 namespace ringpipe::layers {
 
 template <typename Ip>
-Flow& begin_ip(Cursor& cursor, const Ip& ip, std::uint8_t protocol) {
+FlowKey& begin_ip(Cursor& cursor, const Ip& ip, std::uint8_t protocol) {
   constexpr bool ipv4 = std::is_same_v<Ip, wire::Ipv4>;
   if (cursor.in_ip) cursor.headers.has_inner = true;
   if (cursor.needs_frame) cursor.note_frame(ipv4 ? ethertype::ipv4 : ethertype::ipv6);
@@ -17,7 +17,7 @@ Flow& begin_ip(Cursor& cursor, const Ip& ip, std::uint8_t protocol) {
   cursor.fragment = nullptr;
   cursor.headers.layered = {static_cast<std::uint16_t>(cursor.at), 0,
                             static_cast<std::uint32_t>(cursor.left())};
-  Flow& flow = cursor.flow();
+  FlowKey& flow = cursor.flow();
   plain::store_flow(flow, plain::words_of(ip.src), plain::words_of(ip.dst), 0, protocol,
                     ipv4 ? Family::ipv4 : Family::ipv6, false);
   return flow;
@@ -109,7 +109,7 @@ inline std::size_t extension_size(std::uint8_t kind, const wire::Extension& exte
   return kind == ip_protocol::authentication ? (units + 2) * 4 : (units + 1) * 8;
 }
 
-inline Layer after_extensions(Cursor& cursor, Flow& flow) {
+inline Layer after_extensions(Cursor& cursor, FlowKey& flow) {
   bool readable = true;
   while (readable && is_extension(flow.family, flow.proto)) {
     const auto* const extension = cursor.header<wire::Extension>();
@@ -131,7 +131,7 @@ inline Layer read<layer("ipv4")>(Cursor& cursor) {
   if (ip == nullptr) return Layer::done;
   if (ip->version() != 4) return cursor.fault(Malformation::ip_version);
   if (ip->size() < sizeof *ip) return cursor.fault(Malformation::ip_header_length);
-  Flow& flow = begin_ip(cursor, *ip, ip->protocol);
+  FlowKey& flow = begin_ip(cursor, *ip, ip->protocol);
   if (ip->length != 0 && ip->length < ip->size()) return cursor.fault(Malformation::ip_length);
   limit_to(cursor, ip->length);
   // IPv4 tells datagrams apart by their protocol too.
@@ -147,7 +147,7 @@ inline Layer read<layer("ipv6")>(Cursor& cursor) {
   const auto* const ip = cursor.header<wire::Ipv6>();
   if (ip == nullptr) return Layer::done;
   if (ip->version() != 6) return cursor.fault(Malformation::ip_version);
-  Flow& flow = begin_ip(cursor, *ip, ip->next_header);
+  FlowKey& flow = begin_ip(cursor, *ip, ip->next_header);
   const bool jumbo = ip->payload_length == 0 && ip->next_header != ip_protocol::none;
   limit_to(cursor, jumbo ? 0 : sizeof *ip + ip->payload_length);
   cursor.at += sizeof *ip;

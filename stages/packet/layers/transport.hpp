@@ -9,7 +9,7 @@ namespace ringpipe::layers {
 inline void read_ports(Cursor& cursor) {
   const auto* const ports = cursor.peek<wire::Ports>();
   if (ports == nullptr) return;
-  Flow& flow = cursor.flow();
+  FlowKey& flow = cursor.flow();
   flow.src_port = load<Be16>(&ports->src);
   flow.dst_port = load<Be16>(&ports->dst);
   flow.has_ports = true;

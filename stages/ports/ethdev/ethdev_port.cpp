@@ -87,7 +87,7 @@ class EthdevPort final : public Port {
   }
 
   // Brings `sent` up to what has left. It never goes back, though the lcores may be sending.
-  void settle(Stats taken, Stats waiting) {
+  void count_as_sent(Stats taken, Stats waiting) {
     const auto raise = [](Counter& counter, std::uint64_t total, std::uint64_t less) {
       counter.set(std::max(counter.get(), total - std::min(total, less)));
     };
@@ -97,7 +97,7 @@ class EthdevPort final : public Port {
 
   void write_off_unsent(DropReason reason) {
     const Stats taken = Port::sent();
-    settle(taken, unsent());
+    count_as_sent(taken, unsent());
     const Stats before = written_off_;
     written_off_ = {taken.packets - settled_.packets.get(), taken.bytes - settled_.bytes.get()};
     lost_[reason.index()].add(written_off_.packets - before.packets);
@@ -112,7 +112,7 @@ class EthdevPort final : public Port {
       memif_ = MemifRegion::claim(is_server, settings_.queues);
     }
     const Stats taken = Port::sent();
-    settle(taken, unsent());
+    count_as_sent(taken, unsent());
   }
 
   // What is still in the receive queues. A device that never runs dry makes its packets up.

@@ -68,7 +68,7 @@ class InterfacePort final : public Port {
 
   void prepare(Wait& wait) override { monitor_->prepare(wait); }
 
-  void attend() override {
+  void handle_events() override {
     const std::uint64_t changes = monitor_->changes();
     if (std::exchange(known_changes_, changes) == changes) return;
     const bool was_asked = link_.is_carrier_in_doubt;

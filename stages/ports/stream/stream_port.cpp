@@ -179,7 +179,7 @@ class ServerPort final : public StreamPort {
     acceptor_.prepare(wait);
   }
 
-  void attend() override {
+  void handle_events() override {
     see_off_peers();
     for (int turn = 0; turn < 16 && accept_one(); ++turn) {
     }
@@ -221,7 +221,7 @@ class ClientPort final : public StreamPort {
     if (dialer_) wait.for_output(dialer_->socket.get());
   }
 
-  void attend() override {
+  void handle_events() override {
     const Time now = steady_time();
     if (const std::optional<std::string> reason = see_off_peers()) {
       if (now - dialled_at_ > longest_pause) pause_ = shortest_pause;
