@@ -6,36 +6,12 @@
 #include <fmt/core.h>
 
 #include "config/limits.hpp"
+#include "config/list_text.hpp"
 #include "config/problem.hpp"
 #include "config/text.hpp"
 
 namespace ringpipe::config {
 namespace {
-
-using Cells = std::vector<std::string_view>;
-
-// Splits at commas, tabs and the like outside quotes, up to a comment.
-void split(std::string_view line, Cells& cells) {
-  cells.clear();
-  std::size_t start = 0;
-  bool quoted = false;
-  for (std::size_t at = 0; at <= line.size(); ++at) {
-    const char letter = at == line.size() ? '#' : line[at];
-    quoted = at != line.size() && quoted != (letter == '"');
-    const bool ends_cell =
-        letter == ',' || letter == '\t' || letter == ';' || letter == '|' || letter == '#';
-    if (quoted || !ends_cell) continue;
-    std::string_view cell = trim(line.substr(start, at - start));
-    if (cell.size() > 1 && cell.starts_with('"') && cell.ends_with('"'))
-      cell = trim(cell.substr(1, cell.size() - 2));
-    cells.push_back(cell);
-    start = at + 1;
-    // Between cells a semicolon has no space before it.
-    if (letter == '#' ||
-        (letter == ';' && (at == 0 || line[at - 1] == ' ' || line[at - 1] == '\t')))
-      break;
-  }
-}
 
 // Even a mistyped one. Dates, times and names are not.
 bool looks_like_address(std::string_view cell) {
@@ -59,29 +35,50 @@ void split_at_spaces(Cells& cells) {
   cells.insert(cells.erase(cells.begin()), words.begin(), words.end());
 }
 
+// Suricata's "[a, [b, c]]", perhaps as a variable's value; a JSON array; or Zeek's
+// "[2001:db8::]/48". Returns the addresses without their brackets and quotes, or nothing if the
+// line has another form.
+std::vector<std::string> bracketed_entries(std::string_view line) {
+  line = line.substr(0, line.find('#'));
+  const std::size_t open = line.find('['), close = line.rfind(']');
+  if (close == std::string_view::npos || open > close ||
+      line.substr(0, open).find_first_of(".,;\t") != std::string_view::npos ||
+      line.substr(0, open).find("::") != std::string_view::npos)
+    return {};
+  const std::size_t end = line.find_first_not_of("/0123456789", close + 1);
+  std::vector<std::string> entries{1};
+  for (const char letter : line.substr(open, end - open)) {
+    if (letter == ',') {
+      entries.emplace_back();
+    } else if (std::string_view{"[]\"' \t"}.find(letter) == std::string_view::npos) {
+      entries.back() += letter;
+    }
+  }
+  const bool has_address = std::ranges::any_of(entries, [](std::string_view entry) {
+    return looks_like_address(entry.substr(entry.starts_with('!') ? 1 : 0));
+  });
+  if (has_address && line.substr(0, open).ends_with('!')) entries.front().insert(0, 1, '!');
+  return has_address ? entries : std::vector<std::string>{};
+}
+
+void refuse_exception(std::string_view entry) {
+  if (!entry.starts_with('!')) return;
+  const std::string_view rest = trim(entry.substr(1));
+  if (!looks_like_address(rest.substr(0, rest.find(' ')))) return;
+  throw std::invalid_argument(
+      quote(entry) + " is an exception, which a list cannot hold; match it in an earlier rule");
+}
+
 class ListReader {
  public:
   explicit ListReader(const std::string& file) : file_(file) {}
 
   void read(std::string_view line, int number) {
-    split(line, cells_);
-    if (std::ranges::all_of(cells_, &std::string_view::empty)) return;
-    split_at_spaces(cells_);
-    const auto found = std::ranges::find_if(cells_, looks_like_address);
-    const std::string_view entry = found != cells_.end() ? *found : cells_.front();
-    const Place place{"", number, static_cast<int>(entry.data() - line.data()) + 1};
-    if (found == cells_.end() && may_be_header()) {
-      if (header_lines_++ == 0) first_header_ = {place, std::string{entry}};
-      header_.clear();
-      std::ranges::transform(cells_, std::back_inserter(header_), lower_case);
-      return;
-    }
-    has_rows_ = true;
+    place_ = {"", number, 1};
     try {
-      found == cells_.end() || cells_.size() == 1 ? parse_prefixes(entry, prefixes_)
-                                                  : read_row(found - cells_.begin(), line);
+      read_line(line);
     } catch (const std::invalid_argument& error) {
-      problems_.add({file_, place.line, place.column}, error.what());
+      problems_.add({file_, place_.line, place_.column}, error.what());
     }
     if (prefixes_.size() > limits::addresses)
       throw Error({file_, number, 1},
@@ -102,6 +99,38 @@ class ListReader {
   }
 
  private:
+  void read_line(std::string_view line) {
+    split_cells(line, ",\t;|", cells_);
+    if (std::ranges::all_of(cells_, &std::string_view::empty)) return;
+    if (const std::optional<Indicator> indicator = zeek_indicator(cells_)) {
+      has_rows_ = true;
+      if (indicator->type == "ADDR" || indicator->type == "SUBNET")
+        parse_prefixes(indicator->value, prefixes_);
+      return;
+    }
+    const std::vector<std::string> entries = bracketed_entries(line);
+    for (const std::string& entry : entries) {
+      has_rows_ = true;
+      refuse_exception(entry);
+      parse_prefixes(entry, prefixes_);
+    }
+    if (!entries.empty()) return;
+    std::ranges::for_each(cells_, refuse_exception);
+    split_at_spaces(cells_);
+    const auto found = std::ranges::find_if(cells_, looks_like_address);
+    const std::string_view entry = found != cells_.end() ? *found : cells_.front();
+    place_.column = static_cast<int>(entry.data() - line.data()) + 1;
+    if (found == cells_.end() && may_be_header()) {
+      if (header_lines_++ == 0) first_header_ = {place_, std::string{entry}};
+      header_.clear();
+      std::ranges::transform(cells_, std::back_inserter(header_), lower_case);
+      return;
+    }
+    has_rows_ = true;
+    found == cells_.end() || cells_.size() == 1 ? parse_prefixes(entry, prefixes_)
+                                                : read_row(found - cells_.begin(), line);
+  }
+
   // A title, a spreadsheet's "sep=;" and the columns' names.
   [[nodiscard]] bool may_be_header() const {
     constexpr int most_header_lines = 3;
@@ -164,6 +193,7 @@ class ListReader {
   std::vector<std::string> header_;
   int header_lines_ = 0;
   std::pair<Place, std::string> first_header_;
+  Place place_;
   bool has_rows_ = false;
 };
 
@@ -171,11 +201,8 @@ class ListReader {
 
 std::vector<Prefix> parse_address_list(std::string_view text, const std::string& file) {
   ListReader reader{file};
-  for (int number = 1; !text.empty() && !reader.has_given_up(); ++number) {
-    const std::string_view line = text.substr(0, text.find('\n'));
-    text.remove_prefix(std::min(line.size() + 1, text.size()));
-    reader.read(line, number);
-  }
+  for (int number = 1; !text.empty() && !reader.has_given_up(); ++number)
+    reader.read(take_line(text), number);
   return reader.finish();
 }
 

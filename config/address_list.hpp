@@ -6,7 +6,7 @@
 namespace ringpipe::config {
 
 // An address, prefix or range on each line, perhaps among other columns, under a header, or beside
-// its netmask. Comments follow # or ;. Throws Error, which names `file` and each doubtful line.
+// its netmask. Comments follow #, ; or //. Throws Error, which names `file` and each doubtful line.
 std::vector<Prefix> parse_address_list(std::string_view text, const std::string& file);
 
 }  // namespace ringpipe::config

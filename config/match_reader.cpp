@@ -4,6 +4,7 @@
 
 #include "config/address_list.hpp"
 #include "config/limits.hpp"
+#include "config/list_text.hpp"
 #include "config/name_list.hpp"
 #include "config/text.hpp"
 
@@ -28,7 +29,7 @@ void read_list(const Value& path, std::string_view kind, Parse parse,
   list = std::make_shared<std::vector<Item>>();
   try {
     list = std::make_shared<std::vector<Item>>(
-        parse(normalise_text(read_file(file, limits::list_file_bytes)), file));
+        parse(list_text(read_file(file, limits::list_file_bytes), file), file));
   } catch (const Error& error) {
     path.fail(fmt::format("in this {}:\n{}", kind, error.what()));
   } catch (const std::runtime_error& error) {
@@ -160,8 +161,8 @@ AddressList MatchReader::addresses(const Value& value) {
 AddressList MatchReader::list_file(const Value& path) {
   AddressList& list = lists_by_path_[path.path()];
   if (list) return list;
-  list_files_.push_back(path.path());
   read_list(path, "address list", parse_address_list, list);
+  list_files_.push_back({path.path(), list->size()});
   count(path, list->size());
   return list;
 }
@@ -188,8 +189,8 @@ std::vector<NameList> MatchReader::server_names(const Value& value) {
 NameList MatchReader::name_file(const Value& path) {
   NameList& list = names_by_path_[path.path()];
   if (list) return list;
-  list_files_.push_back(path.path());
   read_list(path, "list of names", parse_name_list, list);
+  list_files_.push_back({path.path(), list->size()});
   names_ += list->size();
   if (names_ <= limits::server_names) return list;
   throw Error(path.place(), fmt::format("more names than the limit of {}", limits::server_names));

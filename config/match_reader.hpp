@@ -12,7 +12,7 @@ std::optional<std::uint8_t> parse_protocol(std::string_view text);
 
 class MatchReader {
  public:
-  MatchReader(const Vocabulary& vocabulary, std::vector<std::string>& list_files)
+  MatchReader(const Vocabulary& vocabulary, std::vector<ListFile>& list_files)
       : vocabulary_(vocabulary), list_files_(list_files) {}
 
   Match read(const Value& map, const std::string& rule);
@@ -26,7 +26,7 @@ class MatchReader {
   void count(const Value& value, std::size_t more);
 
   const Vocabulary& vocabulary_;
-  std::vector<std::string>& list_files_;
+  std::vector<ListFile>& list_files_;
   std::map<std::string, AddressList> lists_by_path_;
   std::map<std::string, NameList> names_by_path_;
   std::size_t addresses_ = 0;

@@ -1,7 +1,7 @@
 config_sources = files(
-  'address.cpp', 'address_list.cpp', 'flows_reader.cpp', 'loader.cpp', 'match_reader.cpp',
-  'name_list.cpp', 'problem.cpp', 'rule_reader.cpp', 'socket_reader.cpp', 'text.cpp', 'tree.cpp',
-  'value.cpp', 'warnings.cpp',
+  'address.cpp', 'address_list.cpp', 'flows_reader.cpp', 'list_text.cpp', 'loader.cpp',
+  'match_reader.cpp', 'name_list.cpp', 'problem.cpp', 'rule_reader.cpp', 'socket_reader.cpp',
+  'text.cpp', 'tree.cpp', 'value.cpp', 'warnings.cpp',
 )
 config_lib = static_library('config', config_sources, include_directories: root,
                             dependencies: [fmt, dependency('yaml-cpp')], pic: false)

@@ -236,6 +236,12 @@ struct Flows {
   bool operator==(const Flows&) const = default;
 };
 
+// A list of addresses or of names that was read.
+struct ListFile {
+  std::string path;
+  std::size_t entries;
+};
+
 struct Config {
   std::string file{};  // empty if it came from the command line
   std::vector<Port> ports{};
@@ -254,7 +260,7 @@ struct Config {
   std::optional<std::uint32_t> control_group{};  // the id of the group that may use that socket
   std::vector<std::string> eal{};
 
-  std::vector<std::string> list_files{};  // the lists of addresses and names that were read
+  std::vector<ListFile> list_files{};
   std::vector<std::string> warnings{};
 
   // The ports that some rule sends to.

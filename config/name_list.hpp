@@ -10,7 +10,8 @@ namespace ringpipe::config {
 // In the form of a NameList. Throws std::invalid_argument.
 std::string parse_server_name(std::string_view text);
 
-// A name on each line: bare, in a hosts file, or in a column of CSV. Throws Error.
+// Names that are bare, in a hosts file, in a column of CSV, or in Zeek's intelligence format.
+// Throws Error.
 std::vector<std::string> parse_name_list(std::string_view text, const std::string& file);
 
 }  // namespace ringpipe::config

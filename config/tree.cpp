@@ -238,6 +238,9 @@ std::string syntax_hint(const std::string& text, int line) {
   std::istringstream lines{text};
   std::string content;
   for (int i = 0; i <= line; ++i) std::getline(lines, content);
+  if (const std::size_t star = content.find("*.");
+      star != std::string::npos && (star == 0 || content[star - 1] != '"'))
+    return R"(; YAML takes a * for an alias, so quote a name like "*.example.com")";
   return content.find("${") == std::string::npos ? "" : "; inside { } or [ ], quote \"${...}\"";
 }
 

@@ -174,6 +174,9 @@ class CommandLine {
 
   void add_flow_commands() {
     CLI::App& list = add_client("flows", "List a running daemon's largest flows", flows);
+    list.add_option("flow", options_.flow_words,
+                    "Only this one: a Community ID, or PROTO SRC:PORT DST:PORT")
+        ->type_name("");
     list.add_flag("--json", options_.json, "One JSON object a line");
     list.add_option("--top", options_.top, "How many; 20 by default")
         ->option_text("N")

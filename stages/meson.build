@@ -98,6 +98,7 @@ stages_sources = files(
   'rules/own_mirrors.cpp',
   'rules/router.cpp',
   'rules/rule_index.cpp',
+  'rules/name_index.cpp',
   'rules/rule_table.cpp',
   'parse_stage.cpp',
   'registry.cpp',

@@ -50,7 +50,7 @@ std::size_t ParseStage::route_burst() {
                           input_.is_parsed};
   std::size_t moved =
       intake_.take(burst_, mode, ledger_, [this](Packets room) { return read_input(room); });
-  if (moved == 0) moved = intake_.release(burst_, has_input_ended_ || is_paused_);
+  if (moved == 0) moved = intake_.release(burst_, has_input_ended_ || must_release_fragments_);
   if (moved == 0 && has_input_ended_) finish();
   if (burst_.size == 0) return moved;
 
@@ -66,7 +66,7 @@ std::size_t ParseStage::route_burst() {
 }
 
 // A file job waits here for its flow records, where a signal can still end it. A live run's flows
-// end in `abandon`.
+// end once the lcores have stopped.
 void ParseStage::finish() {
   if (!std::exchange(is_closed_, true)) {
     survey_.finish();
@@ -89,7 +89,6 @@ void ParseStage::abandon() {
   const Packets room = Packets{burst_.packets}.first(burst_size);
   while (const std::size_t count = input_.ring->pop(room, *input_.reader))
     ledger_.drop(room.first(count), DropReason{"shutdown"});
-  if (flows_ != nullptr) flows_->end_all();
 }
 
 }  // namespace ringpipe

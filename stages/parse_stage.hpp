@@ -38,7 +38,7 @@ class ParseStage final : public Stage {
     Router::Room room;
     config::PortSet removed_outputs = 0;
     std::vector<std::pair<config::PortId, RingWriter*>> added_outputs;
-    std::optional<Input> input;  // only while the stage is empty
+    std::optional<Input> input;  // only while the stage is at rest
     FlowTable* flows = nullptr;  // if it has had none
   };
 
@@ -46,9 +46,13 @@ class ParseStage final : public Stage {
 
   // Takes effect from the next burst.
   void apply(Change& change);
-  // While paused, fragments do not wait.
-  void pause(bool is_paused) { is_paused_ = is_paused; }
-  [[nodiscard]] bool is_empty() const { return input_.ring->is_empty() && intake_.is_empty(); }
+  // Before a change of input. Fragments go on waiting, unless their other pieces will now be joined
+  // by an RX stage.
+  void pause(const Change& next) { must_release_fragments_ = next.input && next.input->is_parsed; }
+  void resume() { must_release_fragments_ = false; }
+  [[nodiscard]] bool is_at_rest() const {
+    return input_.ring->is_empty() && intake_.is_at_rest(must_release_fragments_);
+  }
   // It finishes once its ring is closed and empty.
   void drain() { is_draining_ = true; }
   Outputs& outputs() { return router_.outputs; }
@@ -73,7 +77,7 @@ class ParseStage final : public Stage {
   Setting setting_;
   Input input_;
   bool has_input_ended_ = false;
-  bool is_paused_ = false, is_draining_ = false, is_closed_ = false;
+  bool must_release_fragments_ = false, is_draining_ = false, is_closed_ = false;
   FlowTable* flows_ = nullptr;
   std::shared_ptr<const RuleTable> rules_;
   Router router_;

@@ -48,7 +48,7 @@ std::size_t RxStage::poll() {
   if (finished_) return 0;
   if (is_blocked_) return flush();
   const std::size_t moved = wiring_.writers.size() > 1 ? steer() : pass_on();
-  if (moved == 0 && is_draining_ && is_empty() && !has_live_source()) {
+  if (moved == 0 && is_draining_ && is_at_rest() && !has_live_source()) {
     for (RingWriter& writer : wiring_.writers) writer.close();
     finished_ = true;
   }
@@ -95,7 +95,7 @@ std::size_t RxStage::steer() {
   std::size_t moved = intake_->take(burst, {.holds_fragments = true}, ledger_,
                                     [this](Packets room) { return receive(room); });
   if (moved == 0 && intake_->holds_fragments())
-    moved = intake_->release(burst, is_paused_ || !has_live_source());
+    moved = intake_->release(burst, must_release_fragments_ || !has_live_source());
   for (std::size_t i = 0; i < burst.size; ++i) {
     const Headers& headers = burst.headers[i];
     copy_headers(headers, carried_headers(burst.packets[i]));

@@ -27,10 +27,18 @@ class RxStage final : public Stage {
   // `steering` is needed if the stage may ever have several writers.
   RxStage(CapturePoints& captures, std::size_t ring_size, std::optional<Intake::Setting> steering);
 
-  // While paused it takes no packet, and passes on all that it holds.
-  void pause(bool is_paused) { is_paused_ = is_paused; }
-  [[nodiscard]] bool is_empty() const { return !is_blocked_ && (!intake_ || intake_->is_empty()); }
-  // While it is empty. Exchanges its wiring for this one.
+  // While paused it takes no packet, and passes on what it holds. Fragments go on waiting if it
+  // will still steer under the `next` wiring.
+  void pause(const Wiring& next) {
+    is_paused_ = true;
+    must_release_fragments_ = next.writers.size() <= 1;
+  }
+  void resume() { is_paused_ = must_release_fragments_ = false; }
+  [[nodiscard]] bool is_at_rest() const {
+    return !is_blocked_ &&
+           (!intake_ || intake_->is_at_rest(must_release_fragments_ || is_draining_));
+  }
+  // While it is at rest. Exchanges its wiring for this one.
   void rewire(Wiring& wiring);
   // Drops what has been read ahead from a source that no stage reads any longer.
   void retire(Source& source) { source.staged.abandon(ledger_); }
@@ -60,6 +68,7 @@ class RxStage final : public Stage {
   unsigned bursts_ = 0;
   bool may_have_chained_ = true;
   bool is_blocked_ = false, is_paused_ = false, is_draining_ = false;
+  bool must_release_fragments_ = false;
 };
 
 }  // namespace ringpipe

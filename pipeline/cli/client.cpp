@@ -85,7 +85,9 @@ int drain(const Options& options) {
   bool has_shown_queue = false;
   for (std::optional<std::uint64_t> shown;;
        status = ask(options.socket, {{"command", "status"}}).json) {
-    const Json port = status["ports"].value(options.port, Json{{"draining", false}});
+    if (!status["ports"].contains(options.port))
+      throw std::runtime_error(name + " has been removed by a reload");
+    const Json& port = status["ports"][options.port];
     if (!options.undoes && port["draining"] == false)
       throw std::runtime_error(name + " is no longer draining");
     const std::uint64_t flows = port["flows"];

@@ -50,6 +50,12 @@ std::string id_of_five_tuple(const std::vector<std::string>& words) {
   return to_text(community_id(flow, echo).value_or(CommunityId{}));
 }
 
+std::string id_of(const std::vector<std::string>& words) {
+  if (words.size() != 1 && words.size() != 3)
+    throw config::Error("a flow is named by a Community ID, or by PROTO SRC:PORT DST:PORT");
+  return words.size() == 1 ? words.front() : id_of_five_tuple(words);
+}
+
 double seconds_of(const std::string& text) {
   config::Document document{};
   const config::Tree word = config::scalar(config::parse_integer(text) ? text + "s" : text);
@@ -75,7 +81,12 @@ int list_shunts(const Options& options) {
 }  // namespace
 
 int flows(const Options& options) {
-  const Answer answer = ask(options.socket, {{"command", "flows"}, {"top", options.top}});
+  const std::vector<std::string>& words = options.flow_words;
+  Json request{{"command", "flows"}, {"top", options.top}};
+  if (!words.empty()) request["id"] = id_of(words);
+  const Answer answer = ask(options.socket, request);
+  if (!words.empty() && answer.json.at("flows").empty())
+    throw std::runtime_error("no live flow has the Community ID " + id_of(words));
   constexpr const char* row = "{:>15} {:>11} {:>5}  {:<22} {:<22} {:<30} {}\n";
   if (!options.json)
     fmt::print(row, "BYTES", "PACKETS", "PROTO", "SOURCE", "DESTINATION", "COMMUNITY ID",
@@ -102,9 +113,9 @@ int flows(const Options& options) {
 int shunt(const Options& options) {
   const std::vector<std::string>& words = options.flow_words;
   if (options.lists) return list_shunts(options);
-  if (words.size() != 1 && words.size() != 3)
+  if (words.empty())
     throw config::Error("shunt needs a Community ID, or PROTO SRC:PORT DST:PORT, or --list");
-  const std::string id = words.size() == 1 ? words.front() : id_of_five_tuple(words);
+  const std::string id = id_of(words);
   const Answer answer = ask(options.socket, {{"command", "shunt"},
                                              {"id", id},
                                              {"remove", options.removes},

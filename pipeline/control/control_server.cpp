@@ -54,29 +54,35 @@ CaptureRequest capture_request(const Json& request, const Pipeline& pipeline) {
   return wanted;
 }
 
+CommunityId id_in(const Json& request) {
+  const std::string text = request.at("id");
+  const std::optional<CommunityId> id = parse_community_id(text);
+  if (!id)
+    throw config::Error(config::quote(text) +
+                        " is not a Community ID, like 1:LQU9qZlK+B5F3KDmev6m5PMibrg=");
+  return *id;
+}
+
 std::string largest_flows(const Json& request, Pipeline& pipeline) {
   const std::size_t count = request.value("top", std::size_t{20});
   if (count == 0 || count > config::limits::listed_flows)
     throw config::Error("--top takes a number from 1 to 10000");
   const FlowJson json{pipeline.port_names()};
   std::string text = R"({"flows":[)";
-  for (const FlowRecord& record : pipeline.flows().largest(count))
+  const std::optional id = request.contains("id") ? std::optional{id_in(request)} : std::nullopt;
+  for (const FlowRecord& record : pipeline.flows().largest(count, id))
     json.append(record, text.ends_with('[') ? text : text += ',');
   return text + "]}\n";
 }
 
 std::string change_shunts(const Json& request, ShuntList& shunts) {
   constexpr double longest = 365 * 86400;
-  const std::string text = request.at("id");
-  const std::optional<CommunityId> id = parse_community_id(text);
-  if (!id)
-    throw config::Error(config::quote(text) +
-                        " is not a Community ID, like 1:LQU9qZlK+B5F3KDmev6m5PMibrg=");
+  const CommunityId id = id_in(request);
   const double seconds = request.value("seconds", 3600.0);
   if (seconds <= 0 || seconds > longest) throw config::Error("a shunt lasts at most 365d");
   if (!request.value("remove", false))
-    return line_of({{"live", shunts.add(*id, static_cast<Time>(seconds * second))}});
-  shunts.remove(*id);
+    return line_of({{"live", shunts.add(id, static_cast<Time>(seconds * second))}});
+  shunts.remove(id);
   return "{}\n";
 }
 

@@ -19,8 +19,8 @@ class FileWatch {
 
   // After a reload, which may have named other address lists.
   void follow(const config::Config& config) {
-    std::vector<std::string> paths = config.list_files;
-    paths.push_back(config.file);
+    std::vector<std::string> paths{config.file};
+    for (const config::ListFile& list : config.list_files) paths.push_back(list.path);
     if (paths == paths_) return;
     paths_ = std::move(paths);
     known_ = latest_ = look();

@@ -7,6 +7,7 @@
 #include "pipeline/plan/file_conflicts.hpp"
 #include "pipeline/plan/filter_check.hpp"
 #include "pipeline/runtime/pipeline.hpp"
+#include "stages/base/interruptible_thread.hpp"
 #include "stages/base/log.hpp"
 #include "stages/registry.hpp"
 
@@ -130,12 +131,14 @@ std::unique_ptr<NextState> Supervisor::prepare_in_background() {
     return pipeline_.prepare(std::move(fresh));
   }};
   std::future next = prepare.get_future();
-  const std::jthread worker{[&] {
-    pthread_setname_np(pthread_self(), "reload");
-    prepare();
-    eventfd_write(prepared_.get(), 1);
-  }};
-  for (eventfd_t count = 0; eventfd_read(prepared_.get(), &count) != 0;) serve(tick_interval);
+  InterruptibleThread worker{"reload", [&] {
+                               prepare();
+                               eventfd_write(prepared_.get(), 1);
+                             }};
+  worker.start();
+  for (eventfd_t count = 0; eventfd_read(prepared_.get(), &count) != 0; serve(tick_interval)) {
+    if (!forwarding_) worker.interrupt();  // a file that never answers must not delay the end
+  }
   return next.get();
 }
 

@@ -49,8 +49,8 @@ void refuse_file_conflicts(const config::Config& config, const std::string& summ
   std::vector<Use> reads;
   std::vector<Use> writes;
   if (!config.file.empty()) reads.push_back({"the configuration", nowhere, config.file, false});
-  for (const std::string& list : config.list_files)
-    reads.push_back({"a list", nowhere, list, false});
+  for (const config::ListFile& list : config.list_files)
+    reads.push_back({"a list", nowhere, list.path, false});
   for (const config::Port& port : config.ports) {
     if (!port.is_file) continue;
     for (const std::string& file : port.files)

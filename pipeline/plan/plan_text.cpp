@@ -42,6 +42,10 @@ std::string describe(const Plan& plan, const config::Config& config) {
         fmt::format("  {:<16} {} of {}, from lcore {} to {}\n", printable(ring.name), ring.kind(),
                     config.ring_size, fmt::join(ring.writers, ","), fmt::join(ring.readers, ","));
   }
+  if (!config.list_files.empty()) text += "lists\n";
+  for (const config::ListFile& list : config.list_files)
+    text += fmt::format("  {}: {} {}\n", printable(list.path), list.entries,
+                        list.entries == 1 ? "entry" : "entries");
   constexpr std::array dispatches{"local", "hash", "shared"};
   constexpr std::array policies{"drop", "wait", "shed"};
   return text +

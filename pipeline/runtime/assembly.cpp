@@ -196,16 +196,17 @@ void Pipeline::wire_inputs(NextState& next) {
                                             ring.writers != ring.readers};
     }
   }
+  // While a parse stage is behind, the packets of several inputs wait in their own queues. There a
+  // flooded one overflows only its own, whereas a full ring of ours would drop the others' too.
+  const bool has_several_inputs =
+      std::ranges::count_if(next.config.ports, &config::Port::is_read) > 1;
+  const config::WhenFull when_full = has_several_inputs ? config::WhenFull::wait : plan.when_full;
   for (std::size_t i = 0; i < lcores_.size(); ++i) {
     if (!lcores_[i].rx) continue;
     std::vector<Source*> in_order, others;
     for (const auto [port, index] : plan.lcores[i].inputs)
       (has(plan.merged_ports, port) ? in_order : others)
           .push_back(port_in(next, port).sources[index].get());
-    // While a parse stage is behind, taps' packets wait in the kernel's rings. There a flooded tap
-    // overflows only its own, whereas a full ring of ours would drop the others' packets too.
-    const config::WhenFull when_full =
-        in_order.size() > 1 && plan.steers() ? config::WhenFull::wait : plan.when_full;
     std::vector<RingWriter> writers;
     for (const std::size_t ring : plan.lcores[i].rx_rings)
       writers.emplace_back(next.parse_rings[ring], when_full, lcores_[i].waker);

@@ -41,7 +41,12 @@ FlowTable& FlowKeeper::add_table(Lcore& lcore) {
 }
 
 void FlowKeeper::start() noexcept { std::ranges::for_each(outlets_, &RecordOutlet::start); }
-void FlowKeeper::stop() { std::ranges::for_each(outlets_, &RecordOutlet::stop); }
+void FlowKeeper::stop() {
+  // IPFIX takes this long over a million records. It is for all tables together.
+  const Time deadline = steady_time() + 5 * second;
+  for (FlowTable& table : tables_) table.end_all(deadline);
+  std::ranges::for_each(outlets_, &RecordOutlet::stop);
+}
 
 std::size_t FlowKeeper::send_shunts(const std::shared_ptr<const ShuntSet>& shunts) {
   shunts_.set(shunts->size());

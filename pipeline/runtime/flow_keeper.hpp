@@ -18,7 +18,7 @@ class FlowKeeper {
   // Makes a table for the lcore's parse stage.
   FlowTable& add_table(Lcore& lcore);
   void start() noexcept;
-  // After the lcores have ended their flows.
+  // Once the lcores have stopped: ends the flows that are left, and writes what it can.
   void stop();
 
   // Returns how many lcores will answer.

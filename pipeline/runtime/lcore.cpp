@@ -88,15 +88,15 @@ void Lcore::obey(message::Stop& /*order*/) { stopped_ = true; }
 
 void Lcore::obey(message::Switch& order) {
   const std::shared_ptr<Standstill>& standstill = order.change->standstill;
-  if (!standstill || come_to(*standstill)) apply(*order.change);
-  if (rx) rx->pause(false);
-  if (parse) parse->pause(false);
+  if (!standstill || come_to(*standstill, *order.change)) apply(*order.change);
+  if (rx) rx->resume();
+  if (parse) parse->resume();
   order.change.reset();
   reports_.send(message::Done{});
 }
 
 // True if every lcore has come to rest; otherwise all go on as they were.
-bool Lcore::come_to(Standstill& standstill) {
+bool Lcore::come_to(Standstill& standstill, const LcoreChange& next) {
   using Outcome = Standstill::Outcome;
   const Time began = steady_time();
   const auto decide = [&](Outcome outcome) {
@@ -114,12 +114,12 @@ bool Lcore::come_to(Standstill& standstill) {
           : std::this_thread::sleep_for(std::chrono::nanoseconds{shortest_nap});
     }
   };
-  if (rx) rx->pause(true);
-  wait_until(true, [this] { return !rx || rx->is_empty(); });
+  if (next.wiring) rx->pause(*next.wiring);
+  wait_until(true, [this] { return !rx || rx->is_at_rest(); });
   --standstill.receiving;
   wait_until(true, [&] { return standstill.receiving == 0; });
-  if (parse) parse->pause(true);
-  wait_until(true, [this] { return !parse || parse->is_empty(); });
+  if (next.parse) parse->pause(*next.parse);
+  wait_until(true, [this] { return !parse || parse->is_at_rest(); });
   --standstill.parsing;
   wait_until(true, [&] { return standstill.parsing == 0; });
   if (--standstill.sending == 0 && decide(Outcome::reached)) {

@@ -53,7 +53,7 @@ class Lcore {
   void obey(message::AddTxQueue& order);
   void obey(message::RemoveTxQueue& order);
   void obey(message::AbandonRemovedOutputs& order);
-  bool come_to(Standstill& standstill);
+  bool come_to(Standstill& standstill, const LcoreChange& next);
   void add_queue(TxQueue& queue);
   void report_progress();
   bool try_yield();

@@ -14,6 +14,13 @@ namespace {
 
 constexpr std::uint64_t seconds_until_stuck = 2;
 
+bool has_lost_any(const Snapshot& books) {
+  for (std::size_t reason = 0; reason < drop_reasons.size(); ++reason) {
+    if (!drop_reasons[reason].on_purpose() && books.dropped_for(reason) != 0) return true;
+  }
+  return std::ranges::any_of(books.flows.records, &Snapshot::Flows::Records::lost);
+}
+
 }  // namespace
 
 void Pipeline::start() {
@@ -159,6 +166,8 @@ void Pipeline::receive_reports() {
 }
 
 bool Pipeline::has_failed() const {
+  // A script may delete a job's input once that has ended well.
+  if (config_.reads_only_files() && has_lost_any(snapshot())) return true;
   return (flows_ && flows_->has_failed()) ||
          std::ranges::any_of(ports_, [](const auto& open) { return open->port->has_failed(); });
 }

@@ -47,6 +47,7 @@ std::size_t FlowTable::maintain(bool is_idle) {
   const std::size_t listed = (listing_ ? list() : 0) + (scrub_ ? scrub() : 0);
   if (active_ == 0) return listed;
   if (is_idle && setting_.live) now_ = wall_time();
+  if (!setting_.live) now_ = is_shutting_down_ ? recent_times_.last() : recent_times_.earliest();
   if (next_swept_ == 0 && distance(now_, sweep_began_) >= sweep_period_) {
     sweep_began_ = now_;
     next_swept_ = 1;
@@ -113,12 +114,11 @@ bool FlowTable::is_written() {
   return std::ranges::all_of(setting_.feeds, &RecordFeed::is_drained);
 }
 
-void FlowTable::end_all() {
-  constexpr Time longest = 10 * second;
-  if (setting_.live) now_ = wall_time();
+void FlowTable::end_all(Time deadline) {
+  now_ = setting_.live ? wall_time() : recent_times_.last();
   setting_.live = true;
   shut_down();
-  for (const Time deadline = steady_time() + longest; active_ != 0;) {
+  while (active_ != 0) {
     if (feeds_have_room() || steady_time() > deadline) {
       sweep();
     } else {

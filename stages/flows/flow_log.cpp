@@ -20,6 +20,7 @@ class FlowLog final : public RecordWriter {
   }
 
   void write(std::span<const FlowRecord> records) override {
+    follow_file();
     for (const FlowRecord& record : records) {
       line_.clear();
       json_.append(record, line_);
@@ -29,13 +30,32 @@ class FlowLog final : public RecordWriter {
         begun_ = false;
         first_time_.reset();
       }
-      if (!first_time_) first_time_ = record.last;
+      if (!first_time_) {
+        first_time_ = record.last;
+        rotate_at_ = pcap::quiet_rotation_time(file_.rotation());
+      }
       lines_ += line_;
     }
     write_lines();
   }
 
+  void flush() override {
+    if (file_.is_named_pipe()) follow_file();
+    if (!live_ || !first_time_ || steady_time() < rotate_at_) return;
+    first_time_.reset();
+    begin_file();
+  }
+
  private:
+  // Closing a pipe that has lost its reader throws away the rest of that reader's last line.
+  void follow_file() {
+    if (!(file_.is_named_pipe() ? file_.reader_has_left() && live_
+                                : file_.follow_external_rotation()))
+      return;
+    begun_ = false;
+    first_time_.reset();
+  }
+
   [[nodiscard]] bool is_due(const FlowRecord& record) const {
     const config::Rotation& rotation = file_.rotation();
     const std::size_t size = (begun_ ? file_.size() : 0) + lines_.size() + line_.size();
@@ -88,6 +108,7 @@ class FlowLog final : public RecordWriter {
   bool live_;
   bool begun_ = false;
   std::optional<Time> first_time_;  // of this file's first record
+  Time rotate_at_ = never;
   std::string line_, lines_;
 };
 

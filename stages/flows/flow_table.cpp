@@ -34,13 +34,6 @@ bool has_key(const FlowEntry& flow, const config::Address& src, const config::Ad
 
 }  // namespace
 
-struct FlowTable::Lookup {
-  const FlowKey* key;
-  FlowEntry* likely;  // the first with its hash, as the burst began
-  NetworkId network;
-  std::uint32_t hash;
-};
-
 std::size_t FlowTable::bytes_for(std::size_t capacity) {
   return entries_for(capacity) * (sizeof(FlowEntry) + sizeof(Origin)) +
          HashIndex::bytes_for(capacity) + Tallies::bytes_for(capacity) + capacity / 8;
@@ -93,8 +86,7 @@ inline std::uint32_t FlowTable::hash_of(const FlowKey& flow, NetworkId network) 
 
 // In three passes, so that the index and then the entries are fetched a burst ahead of their use.
 void FlowTable::track(Burst& burst) {
-  std::array<Lookup, Burst::capacity> room;  // NOLINT(*-member-init): filled first
-  const std::span lookups{room.data(), burst.size};
+  const std::span lookups{lookups_.data(), burst.size};
   const Headers* headers = burst.headers.data();
   const config::Separation separate = setting_.separate;
   for (Lookup& lookup : lookups) {
@@ -117,8 +109,10 @@ void FlowTable::track(Burst& burst) {
   for (Packet* const* packet = burst.packets.data(); const Lookup& lookup : lookups) {
     now_ = time_of(*packet);
     if (((*packet)->ol_flags & is_off_clock) != 0) now_ = clock != 0 ? clock : clock = wall_time();
-    *tracked++ = track(*packet++, *headers++, lookup);
+    track(*packet++, *headers++, lookup, *tracked++);
   }
+  for (std::size_t i = burst.size - std::min(burst.size, RecentTimes::size); i < burst.size; ++i)
+    recent_times_.add(time_of(burst.packets[i]));
   burst.tracked = tracked_.data();
 }
 
@@ -160,10 +154,12 @@ inline Arrival FlowTable::examine(Packet* packet, const Headers& headers) {
   return arrival;
 }
 
-[[gnu::always_inline]] inline TrackedPacket FlowTable::track(Packet* packet, const Headers& headers,
-                                                             const Lookup& lookup) {
+// It fills `tracked` in place: copying a struct whose fields were just stored stalls the processor.
+[[gnu::always_inline]] inline void FlowTable::track(Packet* packet, const Headers& headers,
+                                                    const Lookup& lookup, TrackedPacket& tracked) {
+  tracked = {};
   const FlowKey& key = *lookup.key;
-  if (key.family == Family::none) return {};
+  if (key.family == Family::none) return;
   const Arrival arrival = examine(packet, headers);
   bool from_dst = false;
   const auto is_its_flow = [&](const FlowEntry& known) {
@@ -189,21 +185,24 @@ inline Arrival FlowTable::examine(Packet* packet, const Headers& headers) {
   }
   if (belonging != Belonging::this_flow) [[unlikely]] {
     if (belonging == Belonging::rival_syn) {
-      return {.flow = flow,
-              .bytes = arrival.bytes,
-              .opens_or_closes = true,
-              .from_dst = from_dst,
-              .is_rival_syn = true};
+      tracked = {.flow = flow,
+                 .bytes = arrival.bytes,
+                 .opens_or_closes = true,
+                 .from_dst = from_dst,
+                 .is_rival_syn = true};
+      return;
     }
     const RivalSyn rival =
         belonging == Belonging::confirms_rival ? take_rival(rival_of(*flow)) : RivalSyn{};
-    from_dst = rival.flow != nullptr && from_dst != rival.from_dst;
+    // A SYN-ACK comes from the server, even if its SYN was lost or is late.
+    from_dst = rival.flow != nullptr ? from_dst != rival.from_dst
+                                     : arrival.has(Tcp::syn) && arrival.has(Tcp::ack);
     // What still ran on this five-tuple may not be over, so its sensor gets the new flow too.
     const FlowEntry* const predecessor =
         flow->is_live && !flow->is_closed() && !has_expired(*flow) ? flow : nullptr;
     if (flow->is_live) end(*flow, FlowEnd::closed);
     flow = create(packet, headers, arrival, lookup, from_dst);
-    if (flow == nullptr) return {};
+    if (flow == nullptr) return;
     if (predecessor != nullptr) inherit_pins(*flow, *predecessor);
     if (rival.flow != nullptr) begin_with(*flow, rival);
   }
@@ -217,15 +216,14 @@ inline Arrival FlowTable::examine(Packet* packet, const Headers& headers) {
   if (flow->hello_looks != 0 && arrival.has_payload())
     look_for_name(*flow, packet, headers, arrival, from_dst);
   const auto ordinal = std::min<std::uint64_t>(flow->packets[0] + flow->packets[1], 0xffff);
-  TrackedPacket tracked{flow,
-                        flow->has_name ? &names_[flow->name] : nullptr,
-                        arrival.bytes,
-                        static_cast<std::uint16_t>(ordinal),
-                        opens_or_closes,
-                        from_dst,
-                        arrival.is_icmp_error};
+  tracked.flow = flow;
+  tracked.name = flow->has_name ? &names_[flow->name] : nullptr;
+  tracked.bytes = arrival.bytes;
+  tracked.ordinal = static_cast<std::uint16_t>(ordinal);
+  tracked.opens_or_closes = opens_or_closes;
+  tracked.from_dst = from_dst;
+  tracked.is_icmp_error = arrival.is_icmp_error;
   if (rules_.follows_streams && !arrival.is_icmp_error) follow_stream(packet, arrival, tracked);
-  return tracked;
 }
 
 // The flow's `src` is the packet's sender, or its receiver if the packet is to be `from_dst`.

@@ -118,8 +118,8 @@ class FlowTable {
   void shut_down();
   [[nodiscard]] bool is_empty() const { return active_ == 0; }
   bool is_written();
-  // Once the lcore has stopped: ends the flows that are left, waiting a while for the writers.
-  void end_all();
+  // Once the lcore has stopped: ends the flows that are left, waiting for the writers until then.
+  void end_all(Time deadline);
 
   // For any thread.
   void add_counters_to(FlowCounters& counters) const;
@@ -127,7 +127,12 @@ class FlowTable {
  private:
   static constexpr std::size_t entries_per_step = 256;
 
-  struct Lookup;
+  struct Lookup {
+    const FlowKey* key = nullptr;
+    FlowEntry* likely = nullptr;  // the first entry with the key's hash
+    NetworkId network{};
+    std::uint32_t hash = 0;
+  };
   // A TCP flow's first sequence number from each side, by which a repeated SYN is told from a new
   // one. A QUIC flow's is a hash of the id that the client first chose, and of the one before that.
   // ESP has no use for it, and keeps Suricata's Community ID there.
@@ -143,6 +148,20 @@ class FlowTable {
     bool from_dst = false;
   };
   enum class Belonging { this_flow, rival_syn, confirms_rival, new_flow };
+  // The times of the last packets. A file job's sweep goes by the earliest, so that a few wrongly
+  // dated ones end no other flow, wherever they lie in their bursts.
+  class RecentTimes {
+   public:
+    static constexpr std::size_t size = 4;
+
+    void add(Time time) { times_[count_++ % times_.size()] = time; }
+    [[nodiscard]] Time last() const { return times_[(count_ - 1) % times_.size()]; }
+    [[nodiscard]] Time earliest() const { return std::ranges::min(times_); }
+
+   private:
+    std::array<Time, size> times_{};
+    std::size_t count_ = 0;
+  };
   struct Ended {
     std::uint32_t number;
     FlowEnd reason;
@@ -163,7 +182,7 @@ class FlowTable {
     return now_ > flow.last + timeout_of(flow);
   }
   Arrival examine(Packet* packet, const Headers& headers);
-  TrackedPacket track(Packet* packet, const Headers& headers, const Lookup& lookup);
+  void track(Packet* packet, const Headers& headers, const Lookup& lookup, TrackedPacket& tracked);
   FlowEntry* create(const Packet* packet, const Headers& headers, const Arrival& arrival,
                     const Lookup& lookup, bool from_dst);
   bool make_room();
@@ -216,6 +235,7 @@ class FlowTable {
   std::uint32_t last_evicted_ = 0, last_probed_ = 0;
   std::vector<Ended> ended_;  // their entries stay until the burst's packets have met the rules
   Time now_ = 0;
+  RecentTimes recent_times_;
   RuleTraits rules_;
   Time rules_since_ = 0;
   Time sweep_period_, sweep_began_ = 0;
@@ -226,6 +246,7 @@ class FlowTable {
   std::shared_ptr<FlowScrub> scrub_;
   std::array<Counter, config::limits::ports> pinned_;
   Linearizer linearizer_;
+  std::array<Lookup, Burst::capacity> lookups_{};
   std::array<TrackedPacket, Burst::capacity> tracked_{};
   Counter created_, refused_flows_, refused_counts_, refused_names_;
   std::array<Counter, flow_end_names.size()> ends_;

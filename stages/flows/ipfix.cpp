@@ -44,8 +44,10 @@ class IpfixWriter final : public RecordWriter {
   void write(std::span<const FlowRecord> records) override {
     for (FlowRecord record : records) {
       const bool is_final = record.end != FlowEnd::not_yet;
-      if (make_delta(record)) add(record);
-      final_records_ += is_final ? 1 : 0;
+      const bool has_grown = make_delta(record);
+      if (has_grown) add(record);
+      gathered_.final += is_final ? 1 : 0;
+      gathered_.progress += !is_final && has_grown ? 1 : 0;
     }
   }
 
@@ -56,15 +58,26 @@ class IpfixWriter final : public RecordWriter {
 
  private:
   struct Reported {
+    FlowKey key;
     Time first, last;
     std::array<std::uint64_t, 2> packets, bytes;
+
+    // An entry's last flow may have lost its final record. A flow's start moves back when a packet
+    // from an earlier time comes, but never forward.
+    [[nodiscard]] bool is_earlier_report_of(const FlowRecord& record) const {
+      return record.key == key && record.first <= first && record.packets[0] >= packets[0] &&
+             record.packets[1] >= packets[1];
+    }
+  };
+  struct Counts {
+    std::uint64_t final = 0, progress = 0;
   };
 
   // False if nothing has come since the flow's last report.
   bool make_delta(FlowRecord& record) {
-    const Reported now{record.first, record.last, record.packets, record.bytes};
+    const Reported now{record.key, record.first, record.last, record.packets, record.bytes};
     const auto earlier = reported_.find(record.entry);
-    if (earlier != reported_.end() && earlier->second.first == record.first) {
+    if (earlier != reported_.end() && earlier->second.is_earlier_report_of(record)) {
       for (const std::size_t side : {0, 1}) {
         record.packets[side] -= earlier->second.packets[side];
         record.bytes[side] -= earlier->second.bytes[side];
@@ -141,7 +154,7 @@ class IpfixWriter final : public RecordWriter {
   void send_message() {
     constexpr unsigned version = 10, observation_domain = 1;
     confirm();
-    unconfirmed_ = std::exchange(final_records_, 0);
+    unconfirmed_ = std::exchange(gathered_, {});
     if (message_.empty()) return;
     store_be16(message_.data(), version);
     store_be16(&message_[2], message_.size());
@@ -168,14 +181,19 @@ class IpfixWriter final : public RecordWriter {
 
   // A host without the collector answers with an ICMP error, which the socket keeps.
   void confirm() {
-    if (unconfirmed_ == 0) return;
+    if (unconfirmed_.final + unconfirmed_.progress == 0) return;
     if (const int error = socket_.option<int>(SOL_SOCKET, SO_ERROR); error != 0) give_up(error);
-    written.add(std::exchange(unconfirmed_, 0));
+    written.add(std::exchange(unconfirmed_, {}).final);
   }
 
   void give_up(int error) {
     log::warning("losing flow records: cannot send IPFIX to {}: {}", name_, std::strerror(error));
-    lost.add(std::exchange(unconfirmed_, 0));
+    // No later report repeats a long flow's growth, so that is lost as much as a final record is.
+    lost.add(unconfirmed_.final + unconfirmed_.progress);
+    unconfirmed_ = {};
+    // Connecting anew chooses the source address anew, in case the host's has changed.
+    const sockaddr nobody{AF_UNSPEC, {}};
+    connected_ = connected_ && connect(socket_.get(), &nobody, sizeof nobody) != 0;
     messages_ = 0;  // whoever listens next needs the templates
   }
 
@@ -188,7 +206,8 @@ class IpfixWriter final : public RecordWriter {
   std::vector<std::uint8_t> message_;
   std::size_t set_ = 0;
   std::uint32_t records_ = 0, sequence_ = 0;
-  std::uint64_t final_records_ = 0, unconfirmed_ = 0, messages_ = 0;
+  Counts gathered_, unconfirmed_;  // of the message that is being made, and of the last one sent
+  std::uint64_t messages_ = 0;
   Time templates_sent_ = 0, busy_until_ = 0;
 };
 

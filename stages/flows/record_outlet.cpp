@@ -48,7 +48,7 @@ void RecordOutlet::catch_up() {
 void RecordOutlet::stop() {
   closed_ = true;
   waker_.wake();
-  const Time last_chance = steady_time() + 3 * RecordFeed::patience;
+  const Time last_chance = steady_time() + 2 * RecordFeed::patience;
   Time deadline = 0;
   for (std::uint64_t done = ~std::uint64_t{0}; thread_.is_running();
        std::this_thread::sleep_for(std::chrono::microseconds{200})) {

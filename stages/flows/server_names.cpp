@@ -47,7 +47,7 @@ std::uint32_t NameStore::acquire(std::string_view name) {
   if (number == HashIndex::none) {
     if (free_ == 0 && used_ == capacity_) return HashIndex::none;
     number = free_ != 0 ? std::exchange(free_, names_[free_].users) : ++used_;
-    names_[number] = {0, 0, 0, 0, text};
+    names_[number] = {.text = text};
     index_.insert(hash, number);
   }
   ++names_[number].users;
@@ -84,10 +84,8 @@ bool NameSet::has(std::string_view entry) const {
 }
 
 bool NameSet::search_and_note(ServerName& name) const {
-  const std::string_view text = name.text.view();
-  bool found = has(".") || (!text.starts_with('.') && has(text));
-  for (std::size_t dot = 0; !found && (dot = text.find('.', dot + 1)) != std::string_view::npos;)
-    found = has(text.substr(dot));
+  const bool found =
+      any_entry_for(name.text.view(), [this](std::string_view entry) { return has(entry); });
   if (std::exchange(name.table, table_) != table_) name.asked = name.found = 0;
   name.asked |= bit_;
   name.found |= found ? bit_ : 0;

@@ -22,6 +22,8 @@ struct NameText {
 struct ServerName {
   // A bit for each NameSet of one rule table, so that no list is searched for each packet.
   std::uint32_t table = 0, asked = 0, found = 0;
+  // The first rule of that table which a NameIndex has for it.
+  std::uint32_t indexed_table = 0, first_rule = 0;
   std::uint32_t users = 0;  // when it is free: the next that is
   NameText text;
 };
@@ -47,6 +49,15 @@ class NameStore {
   std::uint32_t used_ = 0;
   std::uint32_t free_ = 0;
 };
+
+// Tries each entry of a NameList that would cover the name: ".", itself, and each ".suffix".
+template <typename Predicate>
+bool any_entry_for(std::string_view name, Predicate is_wanted) {
+  bool found = is_wanted(".") || (!name.starts_with('.') && is_wanted(name));
+  for (std::size_t dot = 0; !found && (dot = name.find('.', dot + 1)) != std::string_view::npos;)
+    found = is_wanted(name.substr(dot));
+  return found;
+}
 
 class NameSet {
  public:

@@ -24,10 +24,10 @@ inline constexpr std::size_t segments_per_burst = 512;
 // Work that the sending kernel left for a NIC: a pending checksum, and segmentation (GSO, TSO).
 struct Offload {
   // How many final bytes the checksum covers, or 0. Edits at the front keep it true.
-  std::uint32_t checksum_tail;
-  std::uint16_t checksum_offset;
-  std::uint16_t gso_size;        // the payload of each segment, or 0
-  std::uint8_t gso_type;         // as in the virtio header
+  std::uint32_t checksum_tail = 0;
+  std::uint16_t checksum_offset = 0;
+  std::uint16_t gso_size = 0;    // the payload of each segment, or 0
+  std::uint8_t gso_type = 0;     // as in the virtio header
   std::uint8_t header_size = 0;  // of each segment's IP and TCP headers, once Intake has seen them
 };
 

@@ -41,6 +41,10 @@ class Annotations {
   // Appends the blocks from `next` on, and moves it past them.
   void append_blocks(std::size_t& next, Encoded& blocks) const;
 
+  [[nodiscard]] bool has_seen(Kind kind) const {
+    const std::scoped_lock lock{mutex_};
+    return seen_.contains(kind);
+  }
   // In words: what an output lacks of all that was read. Empty if nothing.
   std::string lost(bool output_is_pcapng) const;
 

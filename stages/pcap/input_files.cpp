@@ -1,14 +1,40 @@
 #include "stages/pcap/input_files.hpp"
 
 #include <glob.h>
+#include <sys/stat.h>
 
 #include <algorithm>
+#include <filesystem>
 #include <utility>
 
 #include "config/problem.hpp"
 #include "stages/base/log.hpp"
 
 namespace ringpipe::pcap {
+namespace {
+
+namespace fs = std::filesystem;
+
+// 0 if there is no such file.
+ino_t inode_of(const std::string& path) {
+  struct stat status {};
+  return stat(path.c_str(), &status) == 0 ? status.st_ino : 0;
+}
+
+// A recorder may have rotated the file since it was looked at, and given its name to a newer one.
+std::string present_name(const std::string& path, ino_t inode) {
+  if (inode == 0 || inode_of(path) == inode) return path;
+  std::error_code unreadable;
+  for (fs::directory_iterator
+           entry{fs::weakly_canonical(fs::absolute(path)).parent_path(), unreadable},
+       end;
+       entry != end; entry.increment(unreadable)) {
+    if (inode_of(entry->path()) == inode) return entry->path();
+  }
+  return path;
+}
+
+}  // namespace
 
 using Status = Reader::Status;
 
@@ -40,15 +66,18 @@ InputFiles::InputFiles(const std::vector<std::string>& paths, Annotations* annot
     Record first;
     // A recorder's newest file may have nothing in it yet.
     if (file.size() == 0) log::warning("{} is empty", config::quote(path));
-    if (file.size() != 0 && file.next(first) == Status::packet)
-      entries_.push_back({path, first.time});
+    if (struct stat status{}; file.size() != 0 && file.next(first) == Status::packet &&
+                              fstat(file.descriptor(), &status) == 0)
+      entries_.push_back({path, first.time, status.st_ino});
   }
   std::ranges::stable_sort(entries_, {}, &Entry::first_packet);
   if (entries_.size() == 1) open_.push_back(open_next());
 }
 
 InputFiles::Open InputFiles::open_next() {
-  Open input{std::make_unique<InputFile>(entries_[opened_++].path, annotations_, &is_cancelled_)};
+  const Entry& entry = entries_[opened_++];
+  Open input{std::make_unique<InputFile>(present_name(entry.path, entry.inode), annotations_,
+                                         &is_cancelled_)};
   if (std::exchange(has_spoken_, true)) input.file->keep_quiet();
   return input;
 }
@@ -66,9 +95,28 @@ bool InputFiles::load(Open& input) {
     return advance(input, input.record) == Status::packet;
   } catch (const std::runtime_error& error) {
     if (is_cancelled_) throw;
-    if (!error_.empty()) log::error("{}", error_);
-    error_ = error.what();
+    note_error(error.what());
     return false;
+  }
+}
+
+void InputFiles::note_error(std::string error) {
+  if (!error_.empty()) log::error("{}", error_);
+  error_ = std::move(error);
+}
+
+// A file that has gone meanwhile costs the others nothing either.
+void InputFiles::open_at_its_turn() {
+  const Entry& entry = entries_[opened_];
+  try {
+    Open input = open_next();
+    if (advance(input, input.record) != Status::packet || input.record.time != entry.first_packet)
+      throw std::runtime_error(config::quote(entry.path) +
+                               " was replaced before its turn to be read");
+    open_.push_back(std::move(input));
+  } catch (const std::runtime_error& error) {
+    if (is_cancelled_) throw;
+    note_error(error.what());
   }
 }
 
@@ -81,8 +129,7 @@ Status InputFiles::next_of_several(Record& record) {
         std::ranges::min_element(open_, {}, [](const Open& input) { return input.record.time; });
     if (opened_ != entries_.size() &&
         (open_.empty() || entries_[opened_].first_packet < earliest->record.time)) {
-      Open input = open_next();
-      if (load(input)) open_.push_back(std::move(input));
+      open_at_its_turn();
     } else if (!open_.empty()) {
       record = earliest->record;
       delivered_ = earliest - open_.begin();

@@ -37,6 +37,7 @@ class InputFiles {
   struct Entry {
     std::string path;
     Time first_packet = 0;
+    std::uint64_t inode = 0;
   };
   struct Open {
     std::unique_ptr<InputFile> file;
@@ -45,6 +46,8 @@ class InputFiles {
   };
 
   Open open_next();
+  void open_at_its_turn();
+  void note_error(std::string error);
   Reader::Status advance(Open& input, Record& record);
   bool load(Open& input);
   Reader::Status next_of_one(Record& record) { return advance(open_.front(), record); }

@@ -47,6 +47,19 @@ bool may_hold_packets(const fs::path& path) {
   }
 }
 
+// Fails with EEXIST rather than replace a file.
+bool rename_if_free(const fs::path& from, const fs::path& to) {
+  if (renameat2(AT_FDCWD, from.c_str(), AT_FDCWD, to.c_str(), RENAME_NOREPLACE) == 0) return true;
+  if (errno != EINVAL && errno != ENOSYS) return false;
+  // NFS and some others lack that flag, so there the name is claimed first.
+  if (!Descriptor{open(to.c_str(), write_flags | O_CREAT | O_EXCL, 0666)}) return false;
+  if (rename(from.c_str(), to.c_str()) == 0) return true;
+  const int cause = errno;
+  unlink(to.c_str());
+  errno = cause;
+  return false;
+}
+
 }  // namespace
 
 std::map<std::uint64_t, fs::path> rotated_files(const fs::path& path) {
@@ -72,6 +85,7 @@ OutputFile::OutputFile(const std::string& path, Rotation rotation, bool preserve
       path_(path),
       rotation_(rotation),
       preserve_(preserve),
+      is_text_(is_text),
       compression_(compression_by_name(path)) {
   struct stat status {};
   if (path == "-" || path == "/dev/stdout") {
@@ -103,6 +117,8 @@ OutputFile::OutputFile(const std::string& path, Rotation rotation, bool preserve
         access(path_.parent_path().c_str(), W_OK) != 0) {
       throw_system_error("cannot set " + name_ + " aside in its directory");
     }
+    if (rotation.keep != 0 && access(path_.parent_path().c_str(), R_OK) != 0)
+      throw_system_error("cannot list the directory of " + name_ + ", as \"keep\" needs to");
   } catch (...) {
     if (created_) unlink(path.c_str());  // no destructor will run
     throw;
@@ -123,10 +139,13 @@ bool OutputFile::is_still_at_its_path() const {
 
 bool OutputFile::set_aside() {
   const auto older = rotated_files(path_);
-  const std::uint64_t number = older.empty() ? 1 : older.rbegin()->first + 1;
-  // Somebody may have collected the file already.
-  if (rename(path_.c_str(), rotated_path(path_, number).c_str()) != 0 && errno != ENOENT)
-    return false;
+  // The listing is empty if the folder cannot be read, or no descriptor is free.
+  std::uint64_t number = std::max(last_number_, older.empty() ? 0 : older.rbegin()->first) + 1;
+  for (; !rename_if_free(path_, rotated_path(path_, number)); ++number) {
+    if (errno == ENOENT) break;  // somebody has collected the file already
+    if (errno != EEXIST) return false;
+  }
+  last_number_ = number;
   file_ = {};
   return true;
 }
@@ -139,10 +158,10 @@ void OutputFile::name_by_time(Time first_packet) {
                                           localtime_r(&seconds, &local)) == 0)
     return;
   const fs::path timed = path_.parent_path() / name.data();
+  // After any other failure, it is set aside by number.
   fs::path free = timed;
-  for (std::uint64_t number = 1; access(free.c_str(), F_OK) == 0; ++number)
+  for (std::uint64_t number = 1; !rename_if_free(path_, free) && errno == EEXIST; ++number)
     free = rotated_path(timed, number);
-  rename(path_.c_str(), free.c_str());  // if that fails, it is set aside by number
 }
 
 void OutputFile::prune() const {
@@ -202,7 +221,15 @@ bool OutputFile::begin(bool wait_for_reader) {
     if (!file_ && errno == ENXIO) errno = EPIPE;
     if (file_ && is_named_pipe()) reader_has_left();  // that was an earlier one
   }
+  // Once logrotate has truncated a log, any other write would leave a hole before it.
+  if (file_ && is_regular() && is_text_) fcntl(file_.get(), F_SETFL, O_APPEND);
   return static_cast<bool>(file_);
+}
+
+bool OutputFile::follow_external_rotation() {
+  if (!is_regular() || !file_) return false;
+  if (compression_ == nullptr) size_ = std::max<off_t>(lseek(file_.get(), 0, SEEK_END), 0);
+  return !is_still_at_its_path();
 }
 
 ssize_t OutputFile::write(Bytes bytes) {
@@ -212,7 +239,7 @@ ssize_t OutputFile::write(Bytes bytes) {
     return written;
   }
   compression_->encode(bytes, packed_);
-  const off_t start = lseek(file_.get(), 0, SEEK_CUR);
+  const off_t start = lseek(file_.get(), 0, is_text_ ? SEEK_END : SEEK_CUR);
   for (Bytes rest = packed_; !rest.empty();) {
     const ssize_t written = write_plain(rest);
     if (written < 0) {
@@ -229,8 +256,12 @@ ssize_t OutputFile::write(Bytes bytes) {
 
 ssize_t OutputFile::write_plain(Bytes bytes) {
   // A pipe's worth at a time, so that the counters follow a slow reader.
-  const std::size_t count =
-      is_regular() ? bytes.size() : std::min<std::size_t>(bytes.size(), 1 << 16);
+  std::size_t count = is_regular() ? bytes.size() : std::min<std::size_t>(bytes.size(), 1 << 16);
+  // A pipe takes this much whole or not at all, so its reader is never left with half a line.
+  if (!is_regular() && is_text_ && compression_ == nullptr && count > PIPE_BUF) {
+    const std::string_view text{reinterpret_cast<const char*>(bytes.data()), PIPE_BUF};
+    count = std::min(text.rfind('\n'), text.size() - 1) + 1;
+  }
   const ssize_t written = ::write(file_.get(), bytes.data(), count);
   if (written >= 0 || errno != EAGAIN) return written;
   pollfd ready{file_.get(), POLLOUT, 0};  // the shell left it non-blocking
@@ -240,7 +271,8 @@ ssize_t OutputFile::write_plain(Bytes bytes) {
 
 void OutputFile::take_back(std::size_t count) {
   if (is_named_pipe()) file_ = {};  // closing it empties it
-  if (count == 0 || !is_regular() || ftruncate(file_.get(), static_cast<off_t>(size_ - count)) != 0)
+  if (count == 0 || !is_regular() ||
+      ftruncate(file_.get(), lseek(file_.get(), 0, SEEK_CUR) - static_cast<off_t>(count)) != 0)
     return;
   size_ -= count;
   lseek(file_.get(), 0, SEEK_END);

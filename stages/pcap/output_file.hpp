@@ -7,6 +7,7 @@
 #include <string>
 
 #include "config/model.hpp"
+#include "stages/base/clock.hpp"
 #include "stages/base/descriptor.hpp"
 #include "stages/pcap/compression.hpp"
 #include "stages/pcap/format.hpp"
@@ -17,6 +18,12 @@ using config::Rotation;
 
 // The files that `path` has been rotated to, by number: out.pcap becomes out.000001.pcap.
 std::map<std::uint64_t, std::filesystem::path> rotated_files(const std::filesystem::path& path);
+
+// On a quiet link, no later packet or record shows that a file's time is up. This says when it is,
+// a little late, so that on a busy link their own times decide.
+inline Time quiet_rotation_time(const Rotation& rotation) {
+  return rotation.age != 0 ? steady_time() + rotation.age + second / 4 : never;
+}
 
 class OutputFile {
  public:
@@ -31,6 +38,9 @@ class OutputFile {
   // this run's.
   // False, with errno set, on failure.
   bool begin(bool wait_for_reader = true);
+  // Catches up with a program such as logrotate. True if that has taken the file away, so that it
+  // is time to `begin` another.
+  bool follow_external_rotation();
   // Under a compressed name, each call makes a whole member, so the file is valid between calls.
   ssize_t write(Bytes bytes);
   // Gives a file whose name has a % the name that its time makes of that, as `tcpdump -G` does.
@@ -64,6 +74,7 @@ class OutputFile {
   std::filesystem::path path_;
   Rotation rotation_;
   bool preserve_;
+  bool is_text_;
   Kind kind_ = Kind::stream;
   Descriptor file_;
   Descriptor departures_;  // inotify
@@ -71,7 +82,8 @@ class OutputFile {
   bool begun_ = false;
   const Compression* compression_;
   std::vector<std::uint8_t> packed_;
-  std::uint64_t size_ = 0;  // before compression
+  std::uint64_t last_number_ = 0;  // that a file was set aside under
+  std::uint64_t size_ = 0;         // before compression
 };
 
 }  // namespace ringpipe::pcap

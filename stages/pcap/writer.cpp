@@ -55,17 +55,27 @@ void Writer::run() {
 }
 
 std::optional<std::unique_ptr<Chunk>> Writer::next_chunk() {
-  while (live_ && file_.is_named_pipe()) {
+  while (live_ && (file_.is_named_pipe() || rotate_at_ != never)) {
     waker_.announce_sleep();
-    follow_reader();
+    if (file_.is_named_pipe()) follow_reader();
     if (closed_) break;
     if (auto received = full_.try_receive(); received.value) return std::move(received.value);
+    const Time now = steady_time();
+    if (now >= rotate_at_) rotate_quiet_file();
     Wait wait;
-    wait.at_most(second);
-    wait.for_input(file_.departure_descriptor());
+    wait.at_most(std::min(second, rotate_at_ - now));
+    if (file_.is_named_pipe()) wait.for_input(file_.departure_descriptor());
     waker_.sleep(wait);
   }
   return full_.receive();
+}
+
+// A file that is named by its time has that name already, and its successor needs a packet's.
+void Writer::rotate_quiet_file() {
+  if (begun_) write_preamble(preamble_.news());
+  begun_ = false;
+  rotate_at_ = never;
+  if (!file_.rotation().by_time) begin_file(false);
 }
 
 // A reader that is replaced while nothing is written causes no error, but needs a header too.
@@ -88,6 +98,7 @@ void Writer::write_chunk(const Chunk& chunk) {
     std::size_t written = write_all(records.first(wanted));
     if (!first_packet_ && written != 0) {
       first_packet_ = written_record(format_, records.data()).time;
+      rotate_at_ = quiet_rotation_time(file_.rotation());
       file_.name_by_time(*first_packet_);
       file_.prune();
     }
@@ -136,6 +147,7 @@ bool Writer::begin_file(bool has_packets) {
   }
   if (!opened) report_failure();
   first_packet_.reset();
+  rotate_at_ = never;
   return begun_ = opened && write_preamble(preamble_.start(!has_packets));
 }
 

@@ -71,6 +71,7 @@ class Writer {
   void run();
   std::optional<std::unique_ptr<Chunk>> next_chunk();
   void follow_reader();
+  void rotate_quiet_file();
   void write_chunk(const Chunk& chunk);
   std::size_t records_for_this_file(Bytes records);
   bool begin_file(bool has_packets);
@@ -89,8 +90,9 @@ class Writer {
   bool broken_ = false;
   bool failing_ = false;
   bool reader_left_ = false;          // and nothing has been written since
-  Waker waker_;                       // for a named pipe, whose reader is watched too
+  Waker waker_;                       // for when it also watches a reader, or the clock
   std::optional<Time> first_packet_;  // of the current file
+  Time rotate_at_ = never;
   std::atomic<bool> even_if_empty_{false};
   std::atomic<bool> closed_{false};
   std::atomic<bool> stopping_{false};

@@ -23,7 +23,7 @@ class ArrivalMerger final : public Source {
 
  private:
   struct Lane {
-    Source* source;
+    Source* source = nullptr;
     std::uint64_t empty_since_fill = 0;
   };
 
@@ -34,7 +34,7 @@ class ArrivalMerger final : public Source {
   std::vector<Lane> lanes_;
   bool by_clock_;
   Time now_ = never;
-  std::uint64_t fills_ = 0;
+  std::uint64_t fills_ = 1;  // so that no lane counts as found empty before it has been looked at
   Time waited_ = 0, last_look_ = 0;
 };
 

@@ -98,7 +98,7 @@ class Port {
     std::uint64_t packets = 0, bytes = 0;
   };
 
-  explicit Port(PortContext context) : context_(std::move(context)) {}
+  explicit Port(const PortContext& context) : context_(context) {}
   Port(const Port&) = delete;
   Port& operator=(const Port&) = delete;
   virtual ~Port() = default;

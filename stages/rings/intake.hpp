@@ -49,7 +49,9 @@ class Intake {
   [[nodiscard]] bool holds_fragments() const {
     return fragments_.waiting() != 0 || (reassembler_ && reassembler_->is_waiting());
   }
-  [[nodiscard]] bool is_empty() const { return !has_backlog() && !holds_fragments(); }
+  [[nodiscard]] bool is_at_rest(bool without_fragments) const {
+    return !has_backlog() && !(without_fragments && holds_fragments());
+  }
   // False only if the last burst surely had no chain of buffers.
   [[nodiscard]] bool may_have_chained() const { return may_have_chained_; }
   // Null unless it reassembles.

@@ -110,7 +110,8 @@ class RuleTable::Compiler {
   std::uint32_t table_number_ = new_table_number();
 };
 
-RuleTable::RuleTable(const config::Config& config, ParseStages stages, SharedState& state) {
+RuleTable::RuleTable(const config::Config& config, ParseStages stages, SharedState& state)
+    : checked_names_(new_table_number()) {
   using Effects = config::Action::Effects;
   invents_packets_ = config.has(&Effects::invents_packets);
   cuts_flows_ = config.has(&Effects::cuts_flows);
@@ -186,6 +187,7 @@ void RuleTable::index(const config::Config& config) {
     const bool is_final = exact && !rule.continues && !rule.filter && rule.server_names.empty();
     (is_final ? final_ : checked_).push_back(&rule);
     (is_final ? final_index_ : checked_index_).add(std::move(expansions));
+    if (!is_final) checked_names_.add(source.match.server_names);
     if (is_final && rule.matcher.matches_all()) break;
   }
   checks_only_filters_ =
@@ -195,6 +197,7 @@ void RuleTable::index(const config::Config& config) {
       });
   final_.push_back(&rules_.back());
   checked_.push_back(&rules_.back());
+  checked_names_.add({});
   final_index_.build();
   checked_index_.build();
 }
@@ -257,9 +260,11 @@ void RuleTable::classify(const Burst& burst, Scratch& scratch, RuleMatches& matc
     };
     const Rule* last =
         catch_all ? final_.front() : final_rule(scratch.final[i], headers, packet->port);
-    const std::size_t first = scratch.checked[i] == RuleIndex::unknown ? 0 : scratch.checked[i];
-    for (const Rule* const* next = &checked_[first]; (*next)->position < last->position; ++next) {
-      const Rule& rule = **next;
+    const std::uint32_t first = scratch.checked[i] == RuleIndex::unknown ? 0 : scratch.checked[i];
+    ServerName* const name = burst.tracked != nullptr ? burst.tracked[i].name : nullptr;
+    for (std::uint32_t next = checked_names_.next(first, name);
+         checked_[next]->position < last->position; next = checked_names_.next(next + 1, name)) {
+      const Rule& rule = *checked_[next];
       if (!rule.matcher.matches(headers, packet->port) ||
           (!rule.server_names.empty() && !has_server_name(rule, burst, i)) ||
           (rule.filter && !rule.filter->accepts(packet, scratch.linearizer))) {

@@ -10,6 +10,7 @@
 #include "stages/packet/balancer.hpp"
 #include "stages/pcap/filter.hpp"
 #include "stages/rules/matcher.hpp"
+#include "stages/rules/name_index.hpp"
 #include "stages/rules/own_mirrors.hpp"
 #include "stages/rules/rule_index.hpp"
 
@@ -108,6 +109,7 @@ class RuleTable {
   // their own index allows. Both lists end with the rule that stands for none.
   std::vector<const Rule*> final_, checked_;
   RuleIndex final_index_, checked_index_;
+  NameIndex checked_names_;
   std::size_t most_matches_ = 1;
   std::array<std::size_t, 64> most_copies_{};
   bool checks_only_filters_ = false;  // a few, with no other condition, that do not continue

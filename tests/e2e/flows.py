@@ -69,14 +69,14 @@ def records(path=LOG):
     return [json.loads(line) for line in path.read_text().splitlines()]
 
 
-def tracked(packets, rules=None, flows=None, **settings):
+def tracked(packets, rules=None, flows=None, status=0, **settings):
     """The records and the summary of a job that may write out.pcap and other.pcap."""
     if isinstance(packets, list):
         pathlib.Path("in.pcap").write_bytes(pcap(packets))
         packets = "in.pcap"
     ports = {"in": {"read": str(packets)}, "out": {"write": "out.pcap"}, "other": {"write": "other.pcap"}}
     flows = {"log": str(LOG)} | (flows or {})
-    summary = job({"ports": ports, "flows": flows, "rules": rules or {"forward": "out"}} | settings)
+    summary = job({"ports": ports, "flows": flows, "rules": rules or {"forward": "out"}} | settings, status=status)
     return records(), summary
 
 

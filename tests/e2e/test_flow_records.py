@@ -83,13 +83,15 @@ def test_nfdump_has_every_flow(namespace, processes):
     assert summary["flows"]["records"]["ipfix"] == {"written": 3000, "lost": 0}
 
 
-def test_ipfixdump_reads_long_flows_as_deltas_that_add_up():
+@pytest.mark.parametrize("steps_back", [False, True], ids=["in order", "time steps back"])
+def test_ipfixdump_reads_long_flows_as_deltas_that_add_up(steps_back):
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as collector:
         collector.bind(("127.0.0.1", 0))
         collector.setblocking(False)
         flows = {"ipfix": f"127.0.0.1:{collector.getsockname()[1]}", "timeouts": {"active": "10s"}}
         talk = Connection()
-        (record,), _ = tracked(timed([talk.up(), talk.down()] * 500, gap=10**8), flows=flows)
+        packets = timed([talk.up(), talk.down()] * 500, gap=10**8)
+        (record,), _ = tracked(packets[50:] + packets[:50] if steps_back else packets, flows=flows)
         messages = []
         with pytest.raises(BlockingIOError):
             while True:
@@ -108,8 +110,25 @@ def test_ipfixdump_reads_long_flows_as_deltas_that_add_up():
 
 def test_an_absent_collector_is_logged_and_its_records_are_counted(namespace):
     with namespace():
-        found, summary = tracked(timed(talks(100)), flows={"ipfix": "127.0.0.1:4739"})
+        found, summary = tracked(timed(talks(100)), flows={"ipfix": "127.0.0.1:4739"}, status=1)
     assert len(found) == 200 and summary["flows"]["records"]["ipfix"] == {"written": 0, "lost": 200}
+
+
+def test_ipfix_goes_on_when_the_hosts_address_changes_and_counts_the_reports_that_it_lost(namespace, daemon):
+    host = namespace()
+    host.ip("address add 192.0.2.10/32 dev lo")
+    host.ip("route add local 198.51.100.1 dev lo src 192.0.2.10")
+    flows = {"capacity": 1000, "ipfix": "198.51.100.1:4739", "timeouts": {"active": "1s"}}
+    with host, socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as collector:
+        collector.bind(("", 4739))
+        collector.settimeout(20)
+        running = daemon({"ports": {"in": {"generate": {"rate": 100}}}, "rules": {"drop": True}, "flows": flows})
+        assert collector.recvfrom(9000)[1][0] == "192.0.2.10"
+        host.ip("address add 192.0.2.11/32 dev lo")
+        host.ip("route replace local 198.51.100.1 dev lo src 192.0.2.11")
+        host.ip("address del 192.0.2.10/32 dev lo")
+        until(lambda: collector.recvfrom(9000)[1][0] == "192.0.2.11")
+        assert running.status()["flows"]["records"]["ipfix"]["lost"] > 0
 
 
 def test_the_log_rotates_and_compresses_in_whole_lines():

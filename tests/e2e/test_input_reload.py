@@ -3,6 +3,7 @@ import gzip
 import os
 import pathlib
 import re
+import signal
 import socket
 import subprocess
 import threading
@@ -188,6 +189,26 @@ def test_status_and_links_are_served_while_a_reload_is_stuck(daemon, processes, 
         assert reloading.poll() is None
         pipe.write(text)
     assert reloading.wait(30) == 0
+
+
+def test_sigterm_ends_a_daemon_whose_reload_is_stuck(daemon):
+    config = {"ports": {"in": TRICKLE}, "rules": {"drop": True}}
+    running = daemon(config)
+    os.mkfifo("list")
+    running.configure(config | {"rules": {"match": {"src": {"file": "list"}}, "drop": True}})
+    running.process.send_signal(signal.SIGHUP)
+    tasks = pathlib.Path(f"/proc/{running.process.pid}/task")
+    until(lambda: "reload\n" in [comm.read_text() for comm in tasks.glob("*/comm")])
+    assert running.stop()["reloads"] == {"success": 0, "failure": 1}
+
+
+def test_a_flooded_input_costs_a_quiet_one_nothing_before_the_parse_stages(daemon):
+    ports = {"flood": {"generate": {"size": 60}}, "quiet": TRICKLE, "out": DISCARD}
+    rules = [{"from": "flood", "apply": ["dedup"], "drop": True}, {"from": "quiet", "forward": "out"}]
+    running = daemon({"ports": ports, "rules": rules} | LAYOUTS["steered"])
+    until(lambda: running.port("quiet")["received"] > 500)
+    counts = running.stop()["ports"]
+    assert counts["out"]["sent"] == counts["quiet"]["received"]
 
 
 def test_a_file_that_is_slow_to_read_holds_up_no_live_input(daemon):

@@ -96,6 +96,16 @@ TEST_F(Merger, KeepsOrderAndMovesOnWhenTheClockIsSetBack) {
   EXPECT_THAT(take(), ElementsAre(before, clock.wall - 1, clock.wall));
 }
 
+TEST_F(Merger, GoesOnFromWhatAnEarlierMergerHadReadAhead) {
+  sources[0].add(numbered(0), 1);
+  sources[1].add(numbered(0), 3);
+  sources[2].add(numbered(0), 4);
+  for (ScriptedSource& source : sources)
+    source.staged.refill([&](Packets room) { return source.receive(room, ledger); });
+  sources[0].add(numbered(0), 2);
+  EXPECT_THAT(take(), ElementsAre(1, 2, 3, 4));
+}
+
 TEST_F(Merger, EndsOnlyOnceEverySourceHas) {
   sources[0].add(numbered(0), 1);
   sources[0].end();
@@ -156,7 +166,7 @@ TEST_F(Rx, AFullRingThatIsWaitedForLosesNothing) {
   Frames sent;
   for (unsigned i = 0; i < 200; ++i) sources[0].add(sent.emplace_back(numbered(i)), clock.wall);
   for (int i = 0; i < 10; ++i) stage.poll();
-  EXPECT_FALSE(stage.is_empty());
+  EXPECT_FALSE(stage.is_at_rest());
   EXPECT_EQ(run().front(), sent);
 }
 
@@ -190,17 +200,32 @@ TEST_F(Rx, AFragmentWhoseFirstNeverComesGoesOnInTime) {
   EXPECT_THAT(run(), testing::Contains(Frames{orphan}));
 }
 
-TEST_F(Rx, APauseTakesNothingAndPassesOnWhatIsHeld) {
+TEST_F(Rx, APauseBeforeItStopsSteeringTakesNothingAndPassesOnWhatIsHeld) {
   wire(2, config::WhenFull::wait);
   const Frame orphan = eth(fragments("10.0.0.1", "10.0.0.2", udp(1, 2, filler(99)), 64, 1).back());
   sources[0].add(orphan, clock.wall);
   run();
   sources[0].add(numbered(0), clock.wall);
-  stage.pause(true);
+  stage.pause({});
   EXPECT_THAT(run(), testing::UnorderedElementsAre(IsEmpty(), Frames{orphan}));
-  EXPECT_TRUE(stage.is_empty());
-  stage.pause(false);
+  EXPECT_TRUE(stage.is_at_rest());
+  stage.resume();
   EXPECT_THAT(run(), testing::Contains(Frames{numbered(0)}));
+}
+
+TEST_F(Rx, AFragmentWaitsThroughAPauseIfItGoesOnSteering) {
+  wire(2, config::WhenFull::wait);
+  const std::vector<Part> pieces = fragments("10.0.0.1", "10.0.0.2", udp(1, 2, filler(99)), 64, 1);
+  sources[0].add(eth(pieces.back()), clock.wall);
+  run();
+  RxStage::Wiring next;
+  for (PacketRing& ring : rings) next.writers.emplace_back(ring, config::WhenFull::wait, waker);
+  stage.pause(next);
+  EXPECT_THAT(run(), testing::Each(IsEmpty()));
+  EXPECT_TRUE(stage.is_at_rest());
+  stage.resume();
+  sources[0].add(eth(pieces.front()), clock.wall);
+  EXPECT_THAT(run(), testing::Contains(testing::SizeIs(2)));
 }
 
 TEST_F(Rx, OutlivesItsSourcesUntilItIsDrained) {
@@ -334,7 +359,7 @@ TEST_F(Reassembly, JoinsATunnelsPiecesInEveryOrder) {
     ASSERT_EQ(got.size(), 1);
     EXPECT_EQ(Frame(got[0].begin() + 50, got[0].end()), inner);
   }
-  EXPECT_TRUE(intake.is_empty());
+  EXPECT_TRUE(intake.is_at_rest(true));
 }
 
 TEST_F(Reassembly, LeavesOrdinaryFragmentsAsTheyAre) {

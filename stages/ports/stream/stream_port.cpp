@@ -176,12 +176,12 @@ class ServerPort final : public StreamPort {
 
   void prepare(Wait& wait) override {
     StreamPort::prepare(wait);
-    acceptor_.prepare(wait);
+    if (!makes_clients_wait()) acceptor_.prepare(wait);
   }
 
   void handle_events() override {
     see_off_peers();
-    for (int turn = 0; turn < 16 && accept_one(); ++turn) {
+    for (int turn = 0; turn < 16 && !makes_clients_wait() && accept_one(); ++turn) {
     }
     set_link(peers() != 0, "no client is connected");
   }
@@ -192,6 +192,10 @@ class ServerPort final : public StreamPort {
     explicit Listener(const config::Endpoint& endpoint) : socket(Socket::listen_on(endpoint)) {}
     Socket socket;
   };
+
+  // A publisher that was accepted and closed would not know that its capture is lost. In the
+  // listener's queue it keeps that until its turn.
+  [[nodiscard]] bool makes_clients_wait() const { return is_read() && is_full(); }
 
   bool accept_one() {
     sockaddr_storage address{};

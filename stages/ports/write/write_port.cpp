@@ -34,8 +34,21 @@ class WritePort final : public Port {
   void start() noexcept override { writer_.start(); }
   [[nodiscard]] double backlog() const override { return writer_.backlog(); }
 
+  // Whoever cuts packets short before passing a capture on may not expect it to open the originals.
+  void maintain() override {
+    if (settings_.format != Format::pcapng || !has_cut_packets_ ||
+        !annotations_->has_seen(pcap::Annotations::Kind::secrets) ||
+        std::exchange(has_warned_of_secrets_, true))
+      return;
+    log::warning(
+        "{}: {} has packets that are cut short, but all of the input's TLS secrets; a .pcap file "
+        "holds none",
+        describe(context_.config), file_.name());
+  }
+
   void stop() override {
     writer_.stop();
+    maintain();
     if (chunk_) lost_[DropReason{"shutdown"}.index()].add(chunk_->packets);
     chunk_.reset();
     const bool is_pcapng = settings_.format == Format::pcapng;
@@ -91,7 +104,11 @@ class WritePort final : public Port {
 
   bool add(Packet* packet) {
     pcap::PacketRecord record{time_of(packet), packet->pkt_len, wire_length(packet)};
-    if (settings_.format == Format::pcapng) preamble_.annotate(packet, record);
+    if (settings_.format == Format::pcapng) {
+      preamble_.annotate(packet, record);
+      if (record.length < wire_length(packet))
+        has_cut_packets_.store(true, std::memory_order_relaxed);
+    }
     const std::size_t size = record_size(settings_.format, record);
     if (chunk_ && chunk_->size + size > Chunk::capacity) writer_.submit(std::move(chunk_));
     if (!chunk_) {
@@ -121,6 +138,8 @@ class WritePort final : public Port {
   pcap::Writer writer_;
   std::unique_ptr<Chunk> chunk_;
   Time chunk_started_ = 0;
+  std::atomic<bool> has_cut_packets_{false};
+  bool has_warned_of_secrets_ = false;
 };
 
 void read_settings(const config::Value& map, config::Port& port) {
