@@ -32,6 +32,23 @@ Separation read_separation(const Value& list) {
   return separate;
 }
 
+Ipfix read_ipfix(const Value& setting) {
+  Ipfix ipfix;
+  const auto read_collector = [&](const Value& value) {
+    const std::optional<Endpoint> collector = parse_endpoint(value.text());
+    if (!collector || collector->host.family == Family::none || collector->port == 0)
+      value.expected("a collector's address and UDP port, like 192.0.2.9:4739");
+    ipfix.collector = *collector;
+  };
+  const auto read_records = [&](const Value& value) {
+    ipfix.is_biflow = value.choice({"biflow", "per_direction"}) == 0;
+  };
+  setting.is_map() ? void(setting.fields("\"ipfix\"", {{"collector", read_collector, true},
+                                                       {"records", read_records}}))
+                   : read_collector(setting);
+  return ipfix;
+}
+
 }  // namespace
 
 void require_flows(const Value& user, std::string_view name, Config& config) {
@@ -49,11 +66,6 @@ void read_flows(const Value& map, Config& config) {
   require_flows(map, "\"flows\"", config);
   if (!map.is_map()) return;
   Flows flows;
-  const auto read_collector = [&](const Value& value) {
-    flows.ipfix = parse_endpoint(value.text());
-    if (!flows.ipfix || flows.ipfix->host.family == Family::none || flows.ipfix->port == 0)
-      value.expected("a collector's address and UDP port, like 192.0.2.9:4739");
-  };
   const bool keys_known = map.fields(
       "\"flows\"",
       {{"capacity", [&](const Value& value) { value.read_into(flows.capacity, 1, limits::flows); }},
@@ -61,7 +73,7 @@ void read_flows(const Value& map, Config& config) {
        {"separate", [&](const Value& value) { flows.separate = read_separation(value); }},
        {"log", [&](const Value& value) { flows.log = value.path(); }},
        {"rotate", [&](const Value& value) { flows.rotation = read_rotation(value); }},
-       {"ipfix", read_collector}});
+       {"ipfix", [&](const Value& value) { flows.ipfix = read_ipfix(value); }}});
   if (keys_known && map.has("rotate") && !map.has("log")) map.fail(R"("rotate" needs "log")");
   config.flows = flows;
 }

@@ -217,6 +217,13 @@ struct Separation {
   bool operator==(const Separation&) const = default;
 };
 
+struct Ipfix {
+  Endpoint collector{};
+  bool is_biflow = true;  // otherwise each direction has a record of its own
+
+  bool operator==(const Ipfix&) const = default;
+};
+
 struct Flows {
   // In nanoseconds.
   struct Timeouts {
@@ -231,7 +238,7 @@ struct Flows {
   Separation separate{};
   std::string log{};
   Rotation rotation{};
-  std::optional<Endpoint> ipfix{};
+  std::optional<Ipfix> ipfix{};
 
   bool operator==(const Flows&) const = default;
 };
@@ -272,6 +279,11 @@ struct Config {
 
   [[nodiscard]] bool has(bool Action::Effects::*effect) const {
     return std::ranges::any_of(rules, [&](const Rule& rule) { return rule.has(effect); });
+  }
+
+  // The log says which flows are encrypted.
+  [[nodiscard]] bool follows_streams() const {
+    return has(&Action::Effects::follows_streams) || (flows && !flows->log.empty());
   }
 
   [[nodiscard]] Separation separation() const { return flows ? flows->separate : Separation{}; }

@@ -23,8 +23,10 @@ void ParseStage::apply(Change& change) {
 
 std::size_t ParseStage::poll() {
   if (flows_ == nullptr) return route_burst();
-  const std::size_t moved = flows_->can_track() ? route_burst() : 0;
-  return moved + flows_->maintain(moved == 0 && !outputs().blocked());
+  const std::size_t moved = outputs().blocked() || flows_->can_track() ? route_burst() : 0;
+  const bool is_blocked = outputs().blocked();
+  if (!is_blocked) flows_->finish_burst();
+  return moved + flows_->maintain(moved == 0, is_blocked);
 }
 
 inline std::size_t ParseStage::read_input(Packets room) {
@@ -61,7 +63,6 @@ std::size_t ParseStage::route_burst() {
   if (tracks) flows_->track(burst_);
   const bool has_chained = router_.route(*rules_, burst_);
   outputs().flush(has_chained || intake_.may_have_chained());
-  if (tracks) flows_->record_ended();
   return moved;
 }
 

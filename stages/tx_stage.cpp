@@ -25,11 +25,54 @@ Sink::Outcome offer_up_to_own_mirror(Sink& sink, Packets packets) {
 
 }  // namespace
 
+void TxStage::serve_flows(Deliveries& deliveries, Waker& waker) {
+  report_losses_to(deliveries);
+  deliveries_ = &deliveries;
+  progress_ = &deliveries.add_tx_stage(waker);
+}
+
+void TxStage::add_queue(TxQueue& queue) {
+  queues_.push_back(&queue);
+  finished_ = false;
+  all_settled_ = 0;
+  publish_settled(queue.port.id());
+}
+
 void TxStage::remove_queue(TxQueue& queue) {
-  const DropSite site{.output = queue.port.id()};
-  ledger_.drop(std::exchange(queue.pending, {}), DropReason{"shutdown"}, site);
-  queue.input.abandon(ledger_, site);
+  ledger_.lose(std::exchange(queue.pending, {}), DropReason{"shutdown"},
+               {.output = queue.port.id()});
+  queue.input.abandon(ledger_);
   std::erase(queues_, &queue);
+  publish_settled(queue.port.id());
+}
+
+void TxStage::publish_settled(config::PortId port) {
+  if (progress_ == nullptr) return;
+  Deliveries::Moment least = never;
+  for (const TxQueue* const queue : queues_) {
+    if (queue->port.id() == port && !queue->done) least = std::min(least, queue->settled);
+  }
+  progress_->settled[port] = least;
+}
+
+void TxStage::settle(Deliveries::Moment asked) {
+  all_settled_ = asked;
+  for (TxQueue* const queue : queues_) {
+    if (queue->done || queue->settled >= asked) continue;
+    if (queue->settling == queue->settled) {
+      queue->settling = asked;
+      queue->enqueued_by_then = queue->input.enqueued();
+    }
+    if (queue->enqueued_by_then && queue->cleared.get() >= *queue->enqueued_by_then) {
+      queue->enqueued_by_then.reset();
+      queue->sink->mark();
+    }
+    if (!queue->enqueued_by_then && queue->sink->has_passed_mark()) {
+      queue->settled = queue->settling;
+      publish_settled(queue->port.id());
+    }
+    all_settled_ = std::min(all_settled_, queue->settled);
+  }
 }
 
 std::size_t TxStage::poll() {
@@ -42,7 +85,9 @@ std::size_t TxStage::poll() {
     moved += served;
     has_backlog_ = has_backlog_ || served == burst_size || (served != 0 && queue->input.has_more());
     finished_ = finished_ && queue->done;
+    if (queue->done) publish_settled(queue->port.id());
   }
+  if (deliveries_ != nullptr && deliveries_->asked() > all_settled_) settle(deliveries_->asked());
   return moved;
 }
 
@@ -70,7 +115,7 @@ std::size_t TxStage::send(TxQueue& queue) {
     if (outcome.refused == DropReason{"link_down"}) return moved + lose_to_down_link(queue);
     if (outcome.refused) {
       if (outcome.cause != nullptr) queue.port.note_refusal(outcome.cause);
-      ledger_.drop(queue.pending.front(), *outcome.refused, {.output = queue.port.id()});
+      ledger_.lose(queue.pending.first(1), *outcome.refused, {.output = queue.port.id()});
     }
     queue.down_since = 0;
     queue.taken.add(outcome.taken);
@@ -123,7 +168,7 @@ std::size_t TxStage::lose_to_down_link(TxQueue& queue) {
     if (queue.down_since == 0) queue.down_since = now;
     if (now - queue.down_since < link_patience) return 0;
   }
-  ledger_.drop(queue.pending, DropReason{"link_down"}, {.output = queue.port.id()});
+  ledger_.lose(queue.pending, DropReason{"link_down"}, {.output = queue.port.id()});
   return std::exchange(queue.pending, {}).size();
 }
 
@@ -131,6 +176,8 @@ void TxStage::prepare(Wait& wait) {
   for (TxQueue* const queue : queues_) {
     if (queue->done) continue;
     if (!queue->pending.empty() || queue->input.ended()) wait.polls = true;
+    if (deliveries_ != nullptr && queue->settled < deliveries_->asked())
+      wait.at_most(10 * millisecond);
     queue->sink->prepare(wait);
   }
 }

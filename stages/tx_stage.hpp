@@ -23,10 +23,9 @@ class TxStage final : public Stage {
     queues_.reserve(2 * config::limits::ports);  // a reload may replace them all
   }
 
-  void add_queue(TxQueue& queue) {
-    queues_.push_back(&queue);
-    finished_ = false;
-  }
+  // Makes it report losses, and settle what flow tables ask about. `waker` is its lcore's.
+  void serve_flows(Deliveries& deliveries, Waker& waker);
+  void add_queue(TxQueue& queue);
   // Drops what is still waiting in it.
   void remove_queue(TxQueue& queue);
 
@@ -44,18 +43,23 @@ class TxStage final : public Stage {
   Sink::Outcome offer(TxQueue& queue);
   Sink::Outcome offer_and_capture(TxQueue& queue);
   std::size_t lose_to_down_link(TxQueue& queue);
+  void settle(Deliveries::Moment asked);
+  void publish_settled(config::PortId port);
 
   CapturePoints& captures_;
   bool waits_;
   std::vector<TxQueue*> queues_;
   bool has_backlog_ = false;
+  Deliveries* deliveries_ = nullptr;
+  Deliveries::Progress* progress_ = nullptr;
+  Deliveries::Moment all_settled_ = 0;
   LatencyHistogram latency_;
 };
 
 // A ring and the sink that it feeds. The control thread owns it, and lends it to a TX stage.
 struct TxQueue {
   TxQueue(Port& its_port, PacketRing& ring, unsigned index)
-      : port(its_port), input(ring), sink(port.sink(index)) {}
+      : port(its_port), input(ring, {.output = port.id()}), sink(port.sink(index)) {}
 
   Port& port;
   RingReader input;
@@ -63,6 +67,10 @@ struct TxQueue {
   std::array<Packet*, burst_size> room{};
   Packets pending{};
   Time down_since = 0;
+  // A moment is settled in two steps: the ring's packets of that time reach the sink, and then the
+  // sink passes the mark behind them.
+  Deliveries::Moment settled = 0, settling = 0;
+  std::optional<std::uint64_t> enqueued_by_then;  // none once the sink has its mark
   Counter cleared;  // the ring's packets that have gone to the sink or been dropped
   Counter taken;    // the packets that the sink has taken, each segment counting as one
   std::atomic<bool> done{false};  // its ring is closed, and everything has left

@@ -9,7 +9,7 @@ flows:
   capacity: 1000000
   log: flows.jsonl                 # says what each sensor did not get, and why
   rotate: {size: 1GB, keep: 10}
-  ipfix: "192.0.2.9:4739"
+  ipfix: {collector: "192.0.2.9:4739", records: per_direction}
 
 rules:
   - name: bulk                     # the handshake is all that these have to show

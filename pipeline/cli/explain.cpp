@@ -99,7 +99,7 @@ class Explainer {
       if (const ServerName* const name = single_.tracked->name)
         explanation.server_name = name->text.view();
       config_.rules.empty() ? free_packet(single_.packets[0]) : route(explanation);
-      flows_.record_ended();
+      flows_.finish_burst();
       flows_.maintain(false);
       print_in_turn(explanation);
     }

@@ -67,11 +67,10 @@ std::string largest_flows(const Json& request, Pipeline& pipeline) {
   const std::size_t count = request.value("top", std::size_t{20});
   if (count == 0 || count > config::limits::listed_flows)
     throw config::Error("--top takes a number from 1 to 10000");
-  const FlowJson json{pipeline.port_names()};
   std::string text = R"({"flows":[)";
   const std::optional id = request.contains("id") ? std::optional{id_in(request)} : std::nullopt;
   for (const FlowRecord& record : pipeline.flows().largest(count, id))
-    json.append(record, text.ends_with('[') ? text : text += ',');
+    append_json(record, text.ends_with('[') ? text : text += ',');
   return text + "]}\n";
 }
 

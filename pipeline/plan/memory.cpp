@@ -37,9 +37,21 @@ void add_flows(const Plan& plan, const config::Config& config, const config::Flo
   };
   add_per_flow(config.has(&Effects::cuts_flows), "the flows' Community IDs, for shunts",
                sizeof(ShuntSet::value_type));
-  add_per_flow(config.has(&Effects::follows_streams), "the flows' handshakes and sequence numbers",
+  add_per_flow(config.follows_streams(), "the flows' handshakes and sequence numbers",
                sizeof(FlowStream));
+  // A flow's own four tallies hold what one output gets and loses.
+  const auto needs_tallies = [](const config::Rule& rule) {
+    return !rule.actions.empty() || rule.continues || rule.forward.size() > 1;
+  };
+  add_per_flow(plan.flows_per_stage > 1 << 16 && (plan.when_full == config::WhenFull::shed ||
+                                                  std::ranges::any_of(config.rules, needs_tallies)),
+               "the flows' further counts", sizeof(Tallies::Own));
   add_per_flow(flows.separate.any(), "the flows' VLANs and VNIs", sizeof(NetworkId));
+  const auto brings_times = [](const config::Port& port) {
+    return port.is_read && (port.is_file || port.stream_endpoint);
+  };
+  add_per_flow(!config.reads_only_files() && std::ranges::any_of(config.ports, brings_times),
+               "the times of flows from captures", 2 * sizeof(Time));
   uses.push_back(
       {"server names, and ClientHellos that are not whole yet",
        stages * (NameStore::bytes_for(plan.flows_per_stage) + HelloCollector::bytes() + rounding)});

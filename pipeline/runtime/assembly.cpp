@@ -60,10 +60,13 @@ void Pipeline::add_stages(const config::Config& config, const Plan& plan) {
           ParseStage::Setting{parse_stages++, intake, ports_.states(),
                               plan.dispatch != config::Dispatch::shared,
                               plan.when_full == config::WhenFull::shed, planned.tx});
+      lcore.parse->report_losses_to(run_.deliveries);
     }
-    if (planned.tx)
+    if (planned.tx) {
       lcore.tx =
           std::make_unique<TxStage>(lcore.captures, plan.when_full == config::WhenFull::wait);
+      lcore.tx->serve_flows(run_.deliveries, lcore.waker);
+    }
   }
 }
 
@@ -144,7 +147,8 @@ void Pipeline::build(NextState& next) {
     }
   }
   if (next.config.flows && !flows_)
-    next.flows = std::make_unique<FlowKeeper>(next.config, *next.config.flows, next.plan, names_);
+    next.flows = std::make_unique<FlowKeeper>(next.config, *next.config.flows, next.plan, names_,
+                                              run_.deliveries);
   for (Lcore& lcore : lcores_) {
     LcoreChange& change = *next.changes.emplace_back(std::make_shared<LcoreChange>());
     if (!lcore.parse) continue;
@@ -158,7 +162,7 @@ void Pipeline::build(NextState& next) {
 void Pipeline::open_port(NextState& next, config::PortId id) {
   OpenPort& open = *next.opened.emplace_back(std::make_unique<OpenPort>(next.config.ports[id]));
   open.port = ringpipe::open_port({open.config, id, pool_.get(), !next.config.reads_only_files(),
-                                   next.plan.when_full, run_flags_, state_, running_});
+                                   next.plan.when_full, run_, state_, running_});
   Port& port = *open.port;
   for (unsigned queue = 0; port.is_read() && queue < open.config.queues; ++queue)
     open.sources.push_back(port.source(queue));
@@ -198,9 +202,13 @@ void Pipeline::wire_inputs(NextState& next) {
   }
   // While a parse stage is behind, the packets of several inputs wait in their own queues. There a
   // flooded one overflows only its own, whereas a full ring of ours would drop the others' too.
-  const bool has_several_inputs =
-      std::ranges::count_if(next.config.ports, &config::Port::is_read) > 1;
-  const config::WhenFull when_full = has_several_inputs ? config::WhenFull::wait : plan.when_full;
+  // A PCAP-over-IP publisher loses nothing by waiting.
+  const auto is_stream_input = [](const config::Port& port) {
+    return port.is_read && port.stream_endpoint;
+  };
+  const bool waits = std::ranges::count_if(next.config.ports, &config::Port::is_read) > 1 ||
+                     std::ranges::any_of(next.config.ports, is_stream_input);
+  const config::WhenFull when_full = waits ? config::WhenFull::wait : plan.when_full;
   for (std::size_t i = 0; i < lcores_.size(); ++i) {
     if (!lcores_[i].rx) continue;
     std::vector<Source*> in_order, others;

@@ -23,12 +23,15 @@ void await(const std::vector<std::shared_ptr<Request>>& requests,
 }  // namespace
 
 FlowKeeper::FlowKeeper(const config::Config& config, const config::Flows& flows, const Plan& plan,
-                       const PortNames& names)
+                       const PortNames& names, Deliveries& deliveries)
     : setting_{plan.flows_per_stage, flows.timeouts, !config.reads_only_files()} {
   setting_.separate = flows.separate;
-  setting_.follows_streams = config.has(&config::Action::Effects::follows_streams);
+  setting_.follows_streams = config.follows_streams();
+  setting_.counts_duplicate_bytes = flows.ipfix.has_value();
+  setting_.deliveries = &deliveries;
+  setting_.port_names = &names;
   if (!flows.log.empty())
-    outlets_.emplace_back("log", open_flow_log(config, flows, names), plan.parse_stages);
+    outlets_.emplace_back("log", open_flow_log(config, flows), plan.parse_stages);
   if (flows.ipfix)
     outlets_.emplace_back("ipfix", open_ipfix(*flows.ipfix, setting_.live), plan.parse_stages);
 }
@@ -36,6 +39,7 @@ FlowKeeper::FlowKeeper(const config::Config& config, const config::Flows& flows,
 FlowTable& FlowKeeper::add_table(Lcore& lcore) {
   FlowTable::Setting setting = setting_;
   for (RecordOutlet& outlet : outlets_) setting.feeds.push_back(&outlet.feed(lcores_.size()));
+  setting.stage = lcores_.size();
   lcores_.push_back(&lcore);
   return tables_.emplace_back(std::move(setting));
 }
@@ -80,7 +84,6 @@ void FlowKeeper::forget(config::PortSet ports, const TagSet& tags,
     lcore->send(message::ScrubFlows{scrubs.back()});
   }
   await(scrubs, wait);
-  if (ports != 0) std::ranges::for_each(outlets_, &RecordOutlet::catch_up);
 }
 
 void FlowKeeper::log_losses() {

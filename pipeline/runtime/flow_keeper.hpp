@@ -13,12 +13,14 @@ class FlowKeeper {
  public:
   // Changes no file. Throws std::runtime_error.
   FlowKeeper(const config::Config& config, const config::Flows& flows, const Plan& plan,
-             const PortNames& names);
+             const PortNames& names, Deliveries& deliveries);
 
   // Makes a table for the lcore's parse stage.
   FlowTable& add_table(Lcore& lcore);
   void start() noexcept;
-  // Once the lcores have stopped: ends the flows that are left, and writes what it can.
+  // Once the lcores have stopped: makes room for further reports of losses.
+  void read_reports() { std::ranges::for_each(tables_, &FlowTable::read_reports); }
+  // Once the ports have stopped too: ends the flows that are left, and writes what it can.
   void stop();
 
   // Returns how many lcores will answer.
@@ -26,7 +28,7 @@ class FlowKeeper {
   // By bytes, the largest first; with `id`, only the open flows that have it. Throws
   // std::runtime_error if an lcore does not answer.
   std::vector<FlowRecord> largest(std::size_t count, std::optional<CommunityId> id = {});
-  // Afterwards no flow or record names these ports, and no flow has a tally under these tags.
+  // Afterwards no flow names these ports, or has a tally under these tags.
   // `wait` is called while the lcores work. Throws likewise.
   void forget(config::PortSet ports, const TagSet& tags, const std::function<void()>& wait);
   void log_losses();

@@ -48,6 +48,9 @@ void Pipeline::drain() {
 
 void Pipeline::stop() {
   if (stopped_) return;
+  const auto read_reports = [this] {
+    if (flows_) flows_->read_reports();
+  };
   if (running_.exchange(false)) {
     stopped_at_.set(steady_time());
     for (Lcore& lcore : lcores_) lcore.send(message::Stop{});
@@ -56,10 +59,14 @@ void Pipeline::stop() {
       while (rte_eal_get_lcore_state(id) != WAIT) std::this_thread::yield();
     }
     rte_eal_mp_wait_lcore();
-    for (Lcore& lcore : lcores_) lcore.abandon();
+    for (Lcore& lcore : lcores_) {
+      lcore.abandon();
+      read_reports();
+    }
     receive_reports();
   }
-  ports_.stop();
+  ports_.stop(read_reports);
+  note_input_losses();
   if (flows_) flows_->stop();
   log_losses();
   log_advice();
@@ -111,8 +118,21 @@ void Pipeline::replace_shunts(const std::shared_ptr<const ShuntSet>& shunts) {
 
 void Pipeline::maintain_ports() {
   ports_.maintain();
+  note_input_losses();
   log_losses();
   log_advice();
+}
+
+// A packet that is lost before it reaches a flow table may be of any flow that is live.
+void Pipeline::note_input_losses() {
+  if (!flows_ || config_.reads_only_files()) return;
+  std::uint64_t lost = 0;
+  for (const auto& open : ports_) lost += open->port->missed();
+  for (const Lcore& lcore : lcores_) {
+    for (std::size_t reason = 0; lcore.rx && reason < drop_reasons.size(); ++reason)
+      lost += drop_reasons[reason].on_purpose() ? 0 : lcore.rx->ledger().dropped(reason);
+  }
+  if (lost > std::exchange(input_losses_, lost)) run_.deliveries.last_input_loss = wall_time();
 }
 
 // The words are the same each time, so that the log folds the repeats.

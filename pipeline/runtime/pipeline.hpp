@@ -92,6 +92,7 @@ class Pipeline {
   void read_rings(Snapshot& snapshot) const;
   void read_rules(Snapshot& snapshot) const;
   void read_drops(Snapshot& snapshot) const;
+  void note_input_losses();
   void log_losses();
   void log_advice();
 
@@ -103,7 +104,7 @@ class Pipeline {
   Pool pool_;
   SharedState state_;
   std::shared_ptr<TagRegistry> tags_ = TagRegistry::of(state_);
-  RunFlags run_flags_;
+  RunState run_;
   PortTable ports_;
   std::shared_ptr<const RuleTable> rules_;
   std::deque<PacketRing> parse_rings_;  // the first of the plan's
@@ -114,6 +115,7 @@ class Pipeline {
   std::size_t answers_pending_ = 0;
   bool is_draining_ = false;
   std::size_t finished_ = 0;
+  std::uint64_t input_losses_ = 0;
   Snapshot::Drops logged_drops_{};
   config::PortSet advised_ports_ = 0;
   std::atomic<bool> running_{false};

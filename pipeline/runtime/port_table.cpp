@@ -234,11 +234,12 @@ void PortTable::update_states() {
   }
 }
 
-void PortTable::stop() {
+void PortTable::stop(const std::function<void()>& after_each) {
   for (const Ports* const ports : {&open_, &leaving_}) {
     for (const auto& open : *ports) {
       open->port->stop();
       open->port->log_refusal();
+      after_each();
     }
   }
 }

@@ -86,7 +86,7 @@ class PortTable {
   void maintain();
   void handle_events();
   void prepare(Wait& wait) const;
-  void stop();
+  void stop(const std::function<void()>& after_each);
 
   [[nodiscard]] const OutputStates& states() const { return states_; }
 

@@ -25,6 +25,7 @@ std::vector<std::string> Pipeline::switch_to(std::unique_ptr<NextState> next, co
   if (next->rewires && is_draining_)
     throw std::runtime_error("the run is ending, so no input can change");
 
+  const Deliveries::Pause pause{run_.deliveries};
   // The lcores switch first, since only they can still refuse.
   const auto standstill =
       next->rewires ? std::make_shared<Standstill>(lcores_.size(), steady_time() + patience,
@@ -84,8 +85,7 @@ std::vector<std::string> Pipeline::switch_to(std::unique_ptr<NextState> next, co
 // Makes the control thread's side agree with the lcores'. Returns the ports that are to be closed.
 std::vector<OpenPort*> Pipeline::install(NextState& next) {
   pool_.grow(std::move(next.growth));
-  run_flags_.may_coalesce =
-      next.config.idle == config::Idle::sleep && next.plan.is_run_to_completion();
+  run_.may_coalesce = next.config.idle == config::Idle::sleep && next.plan.is_run_to_completion();
   std::vector<OpenPort*> removed;
   {
     const std::unique_lock lock = ports_.lock();

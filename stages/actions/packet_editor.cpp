@@ -12,7 +12,7 @@ const Headers& PacketEditor::parse_again(ActionPacket& item) {
 void PacketEditor::replace(ActionPacket& item, DropReason reason, Packets made) {
   for (Packet* const packet : made) {
     inherit(packet, item.packet);
-    packet->ol_flags = (packet->ol_flags & is_own_mirror) | is_invented;
+    packet->ol_flags = (packet->ol_flags & (is_own_mirror | has_ticket)) | is_invented;
     inventions.push_back({packet, item});
   }
   ledger_.count_copies(made.size());

@@ -26,6 +26,16 @@ class Encryption {
     return is_past_handshake_ || protocol_ == Protocol::plain;
   }
 
+  // Empty unless both ends have spoken the protocol.
+  [[nodiscard]] std::string_view protocol_name() const {
+    constexpr std::array<std::string_view, 8> names{"",     "",     "tls",       "ssh",
+                                                    "quic", "dtls", "wireguard", "esp"};
+    const bool is_tcp = protocol_ == Protocol::tls || protocol_ == Protocol::ssh;
+    const bool is_mutual =
+        is_past_handshake_ || (is_tcp && std::ranges::count(stage_, Stage::silent) == 0);
+    return is_mutual ? names[static_cast<std::size_t>(protocol_)] : "";
+  }
+
  private:
   enum class Protocol : std::uint8_t { unknown, plain, tls, ssh, quic, dtls, wireguard, esp };
   enum class Stage : std::uint8_t {
@@ -64,7 +74,8 @@ class Encryption {
   bool was_ciphertext_ : 1;       // the last datagram's verdict, which its later fragments share
 };
 
-// What `cutoff` needs to know of a flow beyond its counts. It is kept only if some rule asks.
+// What `cutoff` needs to know of a flow beyond its counts. It is kept only if a rule or the log
+// asks.
 struct alignas(32) FlowStream {
   // For each side, the TCP sequence number after all that it has sent, or 0 if that is not known.
   std::array<std::uint32_t, 2> next_sequence;

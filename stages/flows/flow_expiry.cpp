@@ -3,38 +3,6 @@
 
 namespace ringpipe {
 
-FlowRecord FlowTable::record_of(const FlowEntry& flow, FlowEnd reason) const {
-  FlowRecord record{flow.key, &flow, flow.first, flow.last, flow.packets, flow.bytes, flow.outputs};
-  tallies_.each(flow.tallies, [&](Tallies::Tag tag, std::uint64_t count) {
-    if (tag <= drop_reasons.size()) record.dropped[tag - 1] = count;
-  });
-  record.key.spare = 0;
-  record.icmp = flow.icmp_kind();
-  record.tcp_flags = flow.tcp_flags;
-  record.end = reason;
-  record.separate = setting_.separate;
-  record.network = network_of(flow);
-  record.escapes_cutoffs = !flow.meets_cutoff && flow.last > rules_since_ &&
-                           !(rules_.cuts_by_name && flow.hello_looks != 0);
-  if (flow.has_name) record.name = names_[flow.name].text;
-  return record;
-}
-
-void FlowTable::record_ended() {
-  for (const Ended& ended : ended_) {
-    FlowEntry& flow = entries_[ended.number];
-    if (!setting_.feeds.empty()) {
-      const FlowRecord record = record_of(flow, ended.reason);
-      for (RecordFeed* const feed : setting_.feeds) feed->push(record);
-    }
-    unpin(flow, ~config::PortSet{0});
-    tallies_.release(flow.tallies);
-    if (flow.has_name) names_.release(flow.name);
-    flow.next_free = std::exchange(free_, ended.number);
-  }
-  ended_.clear();
-}
-
 // A live run's expiry waits for a writer that is behind, but not for one that is stuck.
 bool FlowTable::feeds_have_room() {
   return std::ranges::count_if(setting_.feeds, [&](RecordFeed* feed) {
@@ -43,9 +11,11 @@ bool FlowTable::feeds_have_room() {
          }) == 0;
 }
 
-std::size_t FlowTable::maintain(bool is_idle) {
-  const std::size_t listed = (listing_ ? list() : 0) + (scrub_ ? scrub() : 0);
-  if (active_ == 0) return listed;
+std::size_t FlowTable::maintain(bool is_idle, bool is_blocked) {
+  read_reports();
+  const std::size_t listed = (listing_ ? list() : 0) + (scrub_ ? scrub() : 0) +
+                             (recent_.head != 0 || late_.head != 0 ? write_settled() : 0);
+  if (active_ == 0 || is_blocked) return listed;
   if (is_idle && setting_.live) now_ = wall_time();
   if (!setting_.live) now_ = is_shutting_down_ ? recent_times_.last() : recent_times_.earliest();
   if (next_swept_ == 0 && distance(now_, sweep_began_) >= sweep_period_) {
@@ -65,13 +35,13 @@ std::size_t FlowTable::sweep() {
       end(flow, FlowEnd::shutdown);
     } else if (now_ >= flow.first + active && !setting_.feeds.empty()) {
       const std::uint8_t due = (now_ - flow.first) / active % 64;
-      if (flow.reports == due) continue;
-      flow.reports = due;
+      if (detail_of(flow).reports == due) continue;
+      detail_of(flow).reports = due;
       for (RecordFeed* const feed : setting_.feeds) feed->push(record_of(flow, FlowEnd::not_yet));
     }
   }
   if (last == used_) next_swept_ = 0;
-  record_ended();
+  finish_burst();
   return 1;
 }
 
@@ -101,7 +71,9 @@ std::size_t FlowTable::list() {
 }
 
 void FlowTable::prepare(Wait& wait) {
-  if ((next_swept_ != 0 && active_ != 0) || !can_track()) wait.at_most(200 * microsecond);
+  if (next_swept_ != 0 && active_ != 0) wait.at_most(200 * microsecond);
+  if (recent_.head != 0) wait.at_most(setting_.live ? 5 * millisecond : 200 * microsecond);
+  if (late_.head != 0) wait.at_most(100 * millisecond);
   if (setting_.live && active_ != 0)
     wait.at_most(sweep_period_ - std::min(sweep_period_, distance(now_, sweep_began_)));
 }
@@ -117,12 +89,17 @@ bool FlowTable::is_written() {
 void FlowTable::end_all(Time deadline) {
   now_ = setting_.live ? wall_time() : recent_times_.last();
   setting_.live = true;
+  read_reports();
+  finish_burst();
   shut_down();
-  while (active_ != 0) {
-    if (feeds_have_room() || steady_time() > deadline) {
+  while (!is_empty()) {
+    if (!feeds_have_room() && steady_time() < deadline) {
+      std::this_thread::sleep_for(std::chrono::microseconds{200});
+    } else if (waiting_ == 0) {
       sweep();
     } else {
-      std::this_thread::sleep_for(std::chrono::microseconds{200});
+      for (std::size_t step = 0; step < entries_per_step && waiting_ != 0; ++step)
+        write_record(pop(late_.head != 0 ? late_ : recent_), true);
     }
   }
 }

@@ -10,9 +10,8 @@ namespace {
 
 class FlowLog final : public RecordWriter {
  public:
-  FlowLog(const config::Config& config, const config::Flows& flows, const PortNames& ports)
+  FlowLog(const config::Config& config, const config::Flows& flows)
       : file_(flows.log, flows.rotation, !config.reads_only_files(), true),
-        json_(ports),
         live_(!config.reads_only_files()) {}
 
   void begin() override {
@@ -23,7 +22,7 @@ class FlowLog final : public RecordWriter {
     follow_file();
     for (const FlowRecord& record : records) {
       line_.clear();
-      json_.append(record, line_);
+      append_json(record, line_);
       line_ += '\n';
       if (is_due(record)) {
         write_lines();
@@ -104,7 +103,6 @@ class FlowLog final : public RecordWriter {
   }
 
   pcap::OutputFile file_;
-  FlowJson json_;
   bool live_;
   bool begun_ = false;
   std::optional<Time> first_time_;  // of this file's first record
@@ -115,8 +113,8 @@ class FlowLog final : public RecordWriter {
 }  // namespace
 
 std::unique_ptr<RecordWriter> open_flow_log(const config::Config& config,
-                                            const config::Flows& flows, const PortNames& ports) {
-  return std::make_unique<FlowLog>(config, flows, ports);
+                                            const config::Flows& flows) {
+  return std::make_unique<FlowLog>(config, flows);
 }
 
 }  // namespace ringpipe

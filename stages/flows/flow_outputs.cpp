@@ -78,13 +78,14 @@ void FlowTable::start_shedding(FlowEntry& flow, config::PortId port) {
 std::size_t FlowTable::scrub() {
   for (std::size_t step = 0; step < entries_per_step && scrub_->next <= used_; ++step) {
     FlowEntry& flow = entries_[scrub_->next++];
-    if (!flow.is_live) continue;
-    flow.outputs &= ~scrub_->ports;
+    FlowDetail& detail = detail_of(flow);
+    if (!flow.is_live && detail.is_waiting == 0) continue;
+    const bool forgets_input = detail.input != 0 && (scrub_->ports >> (detail.input - 1) & 1) != 0;
+    if (forgets_input) detail.input = 0;
+    if (forgets_input || (outputs_of(flow) & scrub_->ports) != 0) detail.is_incomplete = 1;
     unpin(flow, scrub_->ports, &scrub_->tags);
     tallies_.erase_if(flow.tallies, [this](Tallies::Tag tag) {
-      const std::size_t port = tag - tally_tag::first_shed;
-      return scrub_->tags[tag] ||
-             (port < config::limits::ports && (scrub_->ports >> port & 1) != 0);
+      return scrub_->tags[tag] || (tally_tag::output_of(tag) & scrub_->ports) != 0;
     });
   }
   if (scrub_->next > used_) std::exchange(scrub_, nullptr)->is_done = true;

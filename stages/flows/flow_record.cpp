@@ -1,93 +1,70 @@
 #include "stages/flows/flow_record.hpp"
 
-#include <utility>
-
-#include <fmt/compile.h>
-
-#include "stages/flows/record_fields.hpp"
-
 namespace ringpipe {
-namespace {
 
-// Unless the text `is_utf8`, each byte past ASCII becomes the character of that number.
-void append_string(std::string_view raw, bool is_utf8, std::string& text) {
-  text += '"';
-  for (const char letter : raw) {
-    const auto byte = static_cast<std::uint8_t>(letter);
-    if (byte < ' ' || byte == '"' || byte == '\\' || (byte > '~' && !is_utf8)) {
-      fmt::format_to(std::back_inserter(text), "\\u{:04x}", byte);
+void FlowRecord::add_tally(Tallies::Tag tag, std::uint64_t count) {
+  is_complete = is_complete && tally_count < tallies.size();
+  if (tally_count < tallies.size()) tallies[tally_count++] = Tallies::zero_of(tag) + count;
+}
+
+void FlowRecord::swap_ends() {
+  key = key.reversed();
+  for (BySide* const counts : {&packets, &bytes, &undelivered})
+    std::swap((*counts)[0], (*counts)[1]);
+  std::swap(tcp_flags[0], tcp_flags[1]);
+  if (icmp) icmp->type = icmp_counterpart(key.proto, icmp->type).value_or(icmp->type);
+  has_swapped_ends = !has_swapped_ends;
+}
+
+void FlowRecord::for_collectors() {
+  using namespace tally_tag;
+  constexpr std::size_t duplicate = DropReason{"duplicate"}.index();
+  for (const Tallies::Tally kept : std::span{tallies}.first(tally_count)) {
+    const Tallies::Tag tag = Tallies::tag_of(kept);
+    const std::uint64_t count = Tallies::count_of(kept);
+    if (tag < duplicate_bytes || (tag >= first_sent && tag < first_lost)) continue;
+    const std::size_t side =
+        (tag - (tag < first_sent ? duplicate_bytes : first_lost) + (has_swapped_ends ? 1 : 0)) % 2;
+    if (tag < first_dropped) {
+      bytes[side] -= std::min(bytes[side], count);
+    } else if (tag == tally_tag::dropped(duplicate, 0) || tag == tally_tag::dropped(duplicate, 1)) {
+      packets[side] -= std::min(packets[side], count);
     } else {
-      text += letter;
+      undelivered[side] += count;
     }
   }
-  text += '"';
 }
 
-void append_time(Time time, std::string& text) {
-  const auto seconds = static_cast<std::time_t>(time / second);
-  std::tm date{};
-  gmtime_r(&seconds, &date);
-  std::array<char, 96> digits{};
-  text.append(
-      digits.data(),
-      fmt::format_to(digits.data(), FMT_COMPILE("\"{:04}-{:02}-{:02}T{:02}:{:02}:{:02}.{:09}Z\""),
-                     date.tm_year + 1900, date.tm_mon + 1, date.tm_mday, date.tm_hour, date.tm_min,
-                     date.tm_sec, time % second));
+std::uint64_t FlowRecord::tally(Tallies::Tag tag) const {
+  const std::span kept = std::span{tallies}.first(tally_count);
+  const auto found = std::ranges::find(kept, tag, Tallies::tag_of);
+  return found != kept.end() ? Tallies::count_of(*found) : 0;
 }
 
-// Appends each kind of value as JSON.
-struct JsonValue {
-  const PortNames& ports;
-  std::string& text;
+bool FlowRecord::has_tallies(std::size_t first_tag, std::size_t end_tag) const {
+  return std::ranges::any_of(
+      std::span{tallies}.first(tally_count),
+      [&](Tallies::Tag tag) { return tag >= first_tag && tag < end_tag; }, Tallies::tag_of);
+}
 
-  void operator()(field::Absent /*nothing*/) const {}
-  void operator()(field::Null /*nothing*/) const { text += "null"; }
-  void operator()(std::uint64_t number) const {
-    const fmt::format_int digits{number};
-    text.append(digits.data(), digits.size());
-  }
-  void operator()(field::Date date) const { append_time(date.time, text); }
-  void operator()(field::Address address) const { quote(to_text(*address.bytes, address.family)); }
-  void operator()(field::Text raw) const { append_string(raw.bytes, false, text); }
-  void operator()(field::Choice choice) const {
-    choice.name.empty() ? (*this)(field::Null{}) : quote(choice.name);
-  }
-  void operator()(const CommunityId& id) const { quote(to_text(id)); }
-  void operator()(field::Ports outputs) const {
-    text += '[';
-    for (config::PortSet rest = outputs.set; rest != 0; rest &= rest - 1)
-      append_string(ports[std::countr_zero(rest)], true, rest == outputs.set ? text : text += ',');
-    text += ']';
-  }
-  void operator()(field::Drops drops) const {
-    text += '{';
-    for (std::size_t reason = 0; reason < drops->size(); ++reason) {
-      if ((*drops)[reason] != 0) member(drop_reasons[reason].name, (*drops)[reason]);
-    }
-    text += '}';
-  }
+std::uint64_t FlowRecord::dropped(std::size_t reason) const {
+  return tally(tally_tag::dropped(reason, 0)) + tally(tally_tag::dropped(reason, 1)) +
+         (reason == DropReason{"duplicate"}.index() ? tally(tally_tag::repeated_duplicates) : 0);
+}
 
-  // Appends a member to the object that is being written.
-  void member(std::string_view name, const field::Value& value) const {
-    if (!text.ends_with('{')) text += ',';
-    quote(name);
-    text += ':';
-    std::visit(*this, value);
-  }
-  // For text that needs no escaping.
-  void quote(std::string_view plain) const { (text += '"').append(plain) += '"'; }
-};
+std::uint64_t FlowRecord::lost(config::PortId output, std::size_t reason) const {
+  return tally(tally_tag::lost(output, reason, 0)) + tally(tally_tag::lost(output, reason, 1));
+}
 
-}  // namespace
+bool FlowRecord::has_lost(config::PortId output) const {
+  return has_tallies(tally_tag::lost(output, 0, 0), tally_tag::lost(output + 1, 0, 0));
+}
 
-void FlowJson::append(const FlowRecord& record, std::string& text) const {
-  text += '{';
-  for (const RecordField& field : record_fields) {
-    const field::Value value = field.name.empty() ? field::Absent{} : field.value(record);
-    if (!std::holds_alternative<field::Absent>(value))
-      JsonValue{ports_, text}.member(field.name, value);
-  }
-  text += '}';
+std::uint64_t FlowRecord::sent(config::PortId output) const {
+  std::uint64_t count = tally(tally_tag::sent(output));
+  for (std::size_t reason = 0; reason < drop_reasons.size() && has_lost(output); ++reason)
+    count -= std::min(count, lost(output, reason));
+  return count;
 }
 
 }  // namespace ringpipe

@@ -11,7 +11,7 @@ using wire::Tcp;
 // Notes from each side's first packet what tells this connection from a later one.
 void FlowTable::note_origin(FlowEntry& flow, const Packet* packet, const Arrival& arrival,
                             bool from_dst) {
-  Origin& origin = origins_[number_of(flow)];
+  Origin& origin = origin_of(flow);
   const std::size_t side = from_dst ? 1 : 0;
   if (arrival.has_tcp_header) {
     origin[side] = arrival.position;
@@ -36,11 +36,11 @@ FlowTable::Belonging FlowTable::classify_segment(FlowEntry& flow, const Arrival&
   const bool is_answer = arrival.has(Tcp::ack);
   if (flow.ended != 0 && (!is_answer || flow.packets[1] == 0)) return Belonging::new_flow;
   const std::size_t side = from_dst ? 1 : 0;
-  if (arrival.position == origins_[number_of(flow)][side]) return Belonging::this_flow;
+  if (arrival.position == origin_of(flow)[side]) return Belonging::this_flow;
   if (!flow.is_established)
     return is_answer || flow.packets[side] == 0 ? Belonging::this_flow : Belonging::new_flow;
   // The client's ACK may have overtaken the SYN-ACK, or a mirror may have sent it first.
-  if (is_answer && arrival.acknowledgement == origins_[number_of(flow)][1 - side])
+  if (is_answer && arrival.acknowledgement == origin_of(flow)[1 - side])
     return Belonging::this_flow;
   hold_rival(flow, arrival, from_dst);
   return Belonging::rival_syn;
@@ -48,7 +48,7 @@ FlowTable::Belonging FlowTable::classify_segment(FlowEntry& flow, const Arrival&
 
 bool FlowTable::confirms(const RivalSyn& rival, const Arrival& arrival, bool from_dst) const {
   const FlowEntry& flow = *rival.flow;
-  const Origin& origin = origins_[number_of(flow)];
+  const Origin& origin = origin_of(flow);
   const std::size_t side = rival.from_dst ? 1 : 0;
   const bool is_answer = from_dst != rival.from_dst && arrival.has(Tcp::ack);
   const bool acknowledges_it = arrival.acknowledgement - rival.sequence <= 0xffff;
@@ -93,7 +93,7 @@ void FlowTable::count_rival(FlowEntry& flow, const RivalSyn& rival, bool from_ds
   flow.last = std::max(flow.last, rival.last);
   flow.packets[from_dst ? 1 : 0] += rival.packets;
   flow.bytes[from_dst ? 1 : 0] += rival.bytes;
-  flow.tcp_flags |= rival.flags;
+  flow.tcp_flags[from_dst ? 1 : 0] |= rival.flags;
 }
 
 // Nobody has answered the SYN, so it counts as a packet of the old flow.
@@ -102,17 +102,45 @@ void FlowTable::dismiss_rival(RivalSyn& rival) {
   count_rival(*dismissed.flow, dismissed, dismissed.from_dst);
 }
 
-void FlowTable::begin_with(FlowEntry& flow, const RivalSyn& rival) {
+// A count that finds no room here stays with the old flow.
+void FlowTable::note_rival_count(const FlowEntry& flow, Tallies::Tag tag, std::uint64_t amount) {
+  if (!flow.has_rival) return;
+  for (Tallies::Tally& kept : rival_of(flow).counts) {
+    if (kept == 0) kept = Tallies::zero_of(tag);
+    if (Tallies::tag_of(kept) != tag) continue;
+    kept += amount;
+    return;
+  }
+}
+
+// Moves the SYN from the old flow to the one that it began: its counts so far, and its packets that
+// have yet to meet the rules.
+void FlowTable::begin_with(FlowEntry& flow, const RivalSyn& rival, const Lookup& lookup) {
   count_rival(flow, rival, false);
-  origins_[number_of(flow)][0] = rival.sequence;
+  origin_of(flow)[0] = rival.sequence;
   flow.hello.next_sequence = static_cast<std::uint16_t>(rival.sequence);
+  if (rival.recorded != 0) note_recorded_time(flow, rival.recorded);
+  for (const Tallies::Tally kept : rival.counts) {
+    if (kept == 0) break;
+    const Tallies::Tag tag = Tallies::tag_of(kept);
+    if (Tallies::Tally* const old = tally(*rival.flow, tag))
+      *old -= std::min(Tallies::count_of(*old), Tallies::count_of(kept));
+    const Tallies::Tag turned = rival.from_dst ? tally_tag::of_other_side(tag) : tag;
+    if (Tallies::Tally* const fresh = tally(flow, turned)) *fresh += Tallies::count_of(kept);
+  }
+  for (std::size_t i = 0; &lookups_[i] != &lookup; ++i) {
+    TrackedPacket& earlier = tracked_[i];
+    if (!earlier.is_rival_syn || earlier.flow != rival.flow) continue;
+    earlier = {.flow = &flow, .bytes = earlier.bytes, .ordinal = 1, .opens_or_closes = true};
+    give_ticket(burst_[i], number_of(flow), ticket_check(lookup.hash), setting_.stage, false);
+  }
 }
 
 FlowTable::Belonging FlowTable::classify_initial(FlowEntry& flow, Packet* packet,
                                                  const Arrival& arrival, bool from_dst) {
   // A server's real answer is padded to 1,200 bytes, and its Retry is far shorter.
   constexpr std::uint64_t least_answer = 1000;
-  Origin& origin = origins_[number_of(flow)];
+  Origin& origin = origin_of(flow);
   const auto initial = quic::find_initial(arrival.payload_in(linearizer_.view(packet)));
   if (!initial || arrival.is_later_fragment) return Belonging::this_flow;
   const bool is_young = distance(now_, flow.first) < second;

@@ -5,14 +5,35 @@
 
 #include "stages/flows/shared_tuple.hpp"
 #include "stages/packet/flow_hash.hpp"
+#include "stages/packet/flow_key.hpp"
 
 namespace ringpipe {
 namespace {
 
 using wire::Tcp;
 
-// A flow that ends within a burst keeps its entry to the end of it.
-std::size_t entries_for(std::size_t capacity) { return 1 + capacity + Burst::capacity; }
+// A flow that has ended keeps its entry until its last packets have left, even in a full table.
+constexpr std::size_t entries_for(std::size_t capacity) {
+  return 1 + capacity + Burst::capacity + std::clamp<std::size_t>(capacity, 4096, 32768);
+}
+static_assert(entries_for(config::limits::flows) < 1 << 27, "a Ticket must hold an entry's number");
+
+// True if a flow's first packet shows that it comes from the server, as when the request was lost
+// or is late.
+bool is_answer(const Packet* packet, const Headers& headers, const Arrival& arrival) {
+  constexpr unsigned dns_port = 53, dns_header = 12, is_dns_response = 0x80;
+  const FlowKey& flow = headers.inner();
+  if (arrival.has(Tcp::syn)) return arrival.has(Tcp::ack);
+  if (headers.has_icmp) {
+    const unsigned type = headers.icmp_type;
+    return flow.proto == ip_protocol::icmp ? type == 0 || type == 14 || type == 16 || type == 18
+                                           : type == 129;
+  }
+  const Bytes payload = arrival.payload_in(first_segment(packet));
+  return flow.proto == ip_protocol::udp && flow.src_port.value() == dns_port &&
+         !arrival.is_later_fragment && payload.size() >= dns_header &&
+         (payload[2] & is_dns_response) != 0;
+}
 
 // What follows a flow's addresses: the ports, and then the protocol and its flags.
 std::uint64_t last_word(const FlowKey& flow) { return load<std::uint64_t>(&flow.src_port); }
@@ -35,22 +56,28 @@ bool has_key(const FlowEntry& flow, const config::Address& src, const config::Ad
 }  // namespace
 
 std::size_t FlowTable::bytes_for(std::size_t capacity) {
-  return entries_for(capacity) * (sizeof(FlowEntry) + sizeof(Origin)) +
-         HashIndex::bytes_for(capacity) + Tallies::bytes_for(capacity) + capacity / 8;
+  return entries_for(capacity) * (sizeof(FlowEntry) + sizeof(FlowDetail)) +
+         Deliveries::Inbox::memory + HashIndex::bytes_for(capacity) +
+         Tallies::bytes_for(std::min<std::size_t>(capacity, 1 << 16)) + capacity / 8;
 }
 
 FlowTable::FlowTable(Setting setting)
     : setting_(std::move(setting)),
-      entries_(entries_for(setting_.capacity)),
-      origins_(entries_for(setting_.capacity)),
-      ids_(entries_for(setting_.capacity)),
-      networks_(entries_for(setting_.capacity)),
-      streams_(entries_for(setting_.capacity)),
+      entry_count_(entries_for(setting_.capacity)),
+      entries_(entry_count_),
+      details_(entry_count_),
+      ids_(entry_count_),
+      networks_(entry_count_),
+      streams_(entry_count_),
+      recorded_times_(entry_count_),
       index_(setting_.capacity),
-      evictable_(entries_for(setting_.capacity)),
+      evictable_(entry_count_),
       tallies_(setting_.capacity),
       names_(setting_.capacity),
       hellos_(setting_.live),
+      inbox_(setting_.deliveries != nullptr ? &setting_.deliveries->inbox(setting_.stage)
+                                            : nullptr),
+      rules_{.follows_streams = setting_.follows_streams},
       sweep_period_(std::min({2 * second, setting_.timeouts.opening, setting_.timeouts.tcp,
                               setting_.timeouts.other, setting_.timeouts.active}) /
                     2) {
@@ -59,7 +86,7 @@ FlowTable::FlowTable(Setting setting)
   ended_.reserve(Burst::capacity + entries_per_step);
   if (!setting_.live) return;
   entries_.touch_all();
-  origins_.touch_all();
+  details_.touch_all();
   index_.touch_all();
   if (setting_.separate.any()) networks_.touch_all();
   if (setting_.follows_streams) streams_.touch_all();
@@ -73,25 +100,14 @@ void FlowTable::follow_rules(RuleTraits traits) {
   rules_since_ = now_;
 }
 
-// Not hash_flow, whose collisions anyone can work out.
-inline std::uint32_t FlowTable::hash_of(const FlowKey& flow, NetworkId network) const {
-  const auto of_end = [&](const config::Address& address, Be16 port) {
-    return multiply_and_fold(
-        load<std::uint64_t>(address.data()) ^ seeds_[0],
-        (load<std::uint64_t>(&address[8]) ^ seeds_[1]) + load<std::uint16_t>(&port) * seeds_[2]);
-  };
-  const std::uint64_t ends = of_end(flow.src, flow.src_port) + of_end(flow.dst, flow.dst_port);
-  return (ends + flow.proto + network.number() * seeds_[2]) * (seeds_[3] | 1) >> 32;
-}
-
 // In three passes, so that the index and then the entries are fetched a burst ahead of their use.
 void FlowTable::track(Burst& burst) {
   const std::span lookups{lookups_.data(), burst.size};
   const Headers* headers = burst.headers.data();
   const config::Separation separate = setting_.separate;
-  for (Lookup& lookup : lookups) {
+  for (FlowKey* room = icmp_keys_.data(); Lookup & lookup : lookups) {
     lookup.network = separate.any() ? ringpipe::network_of(*headers, separate) : NetworkId{};
-    lookup.key = &headers++->conversation();
+    lookup.key = &flow_key(*headers++, *room++);
     lookup.hash = hash_of(*lookup.key, lookup.network);
     index_.prefetch(lookup.hash);
   }
@@ -101,12 +117,13 @@ void FlowTable::track(Burst& burst) {
     __builtin_prefetch(&lookup.likely->packets, 1);
     if (rules_.follows_streams) __builtin_prefetch(&streams_[number_of(*lookup.likely)], 1);
   }
-  // In a live run, a capture's packets count as arriving now.
+  // In a live run, a capture's flows expire as if their packets arrived now.
+  burst_ = Packets{burst.packets}.first(burst.size);
   const std::uint64_t is_off_clock = setting_.live ? is_recorded : 0;
   Time clock = 0;
   headers = burst.headers.data();
   TrackedPacket* tracked = tracked_.data();
-  for (Packet* const* packet = burst.packets.data(); const Lookup& lookup : lookups) {
+  for (Packet* const* packet = burst.packets.data(); Lookup & lookup : lookups) {
     now_ = time_of(*packet);
     if (((*packet)->ol_flags & is_off_clock) != 0) now_ = clock != 0 ? clock : clock = wall_time();
     track(*packet++, *headers++, lookup, *tracked++);
@@ -154,65 +171,74 @@ inline Arrival FlowTable::examine(Packet* packet, const Headers& headers) {
   return arrival;
 }
 
-// It fills `tracked` in place: copying a struct whose fields were just stored stalls the processor.
-[[gnu::always_inline]] inline void FlowTable::track(Packet* packet, const Headers& headers,
-                                                    const Lookup& lookup, TrackedPacket& tracked) {
-  tracked = {};
+// Returns an entry that is not live if there is no such flow.
+[[gnu::always_inline]] inline FlowEntry* FlowTable::find(const Lookup& lookup, bool& from_dst) {
   const FlowKey& key = *lookup.key;
-  if (key.family == Family::none) return;
-  const Arrival arrival = examine(packet, headers);
-  bool from_dst = false;
   const auto is_its_flow = [&](const FlowEntry& known) {
     from_dst = !has_key(known, key.src, key.dst, last_word(key));
     return (!from_dst || has_key(known, key.dst, key.src, with_ports_swapped(last_word(key)))) &&
            network_of(known) == lookup.network;
   };
-  FlowEntry* flow = lookup.likely;
-  if (!flow->is_live || !is_its_flow(*flow)) [[unlikely]] {
-    flow = &entries_[index_.find(
-        lookup.hash, [&](std::uint32_t number) { return is_its_flow(entries_[number]); })];
+  if (lookup.likely->is_live && is_its_flow(*lookup.likely)) [[likely]]
+    return lookup.likely;
+  return &entries_[index_.find(
+      lookup.hash, [&](std::uint32_t number) { return is_its_flow(entries_[number]); })];
+}
+
+// It fills `tracked` in place: copying a struct whose fields were just stored stalls the processor.
+[[gnu::always_inline]] inline void FlowTable::track(Packet* packet, const Headers& headers,
+                                                    Lookup& lookup, TrackedPacket& tracked) {
+  tracked = {};
+  if (lookup.key->family == Family::none) return;
+  Arrival arrival = examine(packet, headers);
+  bool from_dst = false;
+  FlowEntry* flow = find(lookup, from_dst);
+  if (arrival.is_icmp_error) [[unlikely]] {
+    from_dst = !from_dst;  // it goes back to the quoted packet's sender
+    if (!flow->is_live || has_expired(*flow)) {
+      tracked.is_stray_error = true;
+      arrival.is_icmp_error = false;
+      lookup.key = &own_flow_key(headers, icmp_keys_[&lookup - lookups_.data()]);
+      lookup.hash = hash_of(*lookup.key, lookup.network);
+      flow = find(lookup, from_dst);
+    }
   }
-  from_dst = from_dst != arrival.is_icmp_error;  // which goes back to the quoted packet's sender
+  const bool is_off_clock = (packet->ol_flags & is_recorded) != 0 && setting_.live;
 
   Belonging belonging = Belonging::this_flow;
-  if (!flow->is_live || has_expired(*flow)) [[unlikely]] {
+  if (!flow->is_live || has_expired(*flow) ||
+      (is_off_clock && !arrival.is_icmp_error && has_recorded_pause(*flow, packet))) [[unlikely]] {
     belonging = Belonging::new_flow;
   } else if (arrival.has(Tcp::syn) || flow->has_rival) [[unlikely]] {
     belonging = classify_segment(*flow, arrival, from_dst);
-  } else if (key.proto == ip_protocol::udp &&
+  } else if (lookup.key->proto == ip_protocol::udp &&
              quic::may_be_initial(arrival.payload_in(first_segment(packet)))) [[unlikely]] {
     belonging = classify_initial(*flow, packet, arrival, from_dst);
   }
-  if (belonging != Belonging::this_flow) [[unlikely]] {
-    if (belonging == Belonging::rival_syn) {
-      tracked = {.flow = flow,
-                 .bytes = arrival.bytes,
-                 .opens_or_closes = true,
-                 .from_dst = from_dst,
-                 .is_rival_syn = true};
-      return;
-    }
-    const RivalSyn rival =
-        belonging == Belonging::confirms_rival ? take_rival(rival_of(*flow)) : RivalSyn{};
-    // A SYN-ACK comes from the server, even if its SYN was lost or is late.
-    from_dst = rival.flow != nullptr ? from_dst != rival.from_dst
-                                     : arrival.has(Tcp::syn) && arrival.has(Tcp::ack);
-    // What still ran on this five-tuple may not be over, so its sensor gets the new flow too.
-    const FlowEntry* const predecessor =
-        flow->is_live && !flow->is_closed() && !has_expired(*flow) ? flow : nullptr;
-    if (flow->is_live) end(*flow, FlowEnd::closed);
-    flow = create(packet, headers, arrival, lookup, from_dst);
+  if (belonging != Belonging::this_flow && belonging != Belonging::rival_syn) [[unlikely]] {
+    flow = begin_flow(*flow, belonging, packet, headers, arrival, lookup, from_dst);
     if (flow == nullptr) return;
-    if (predecessor != nullptr) inherit_pins(*flow, *predecessor);
-    if (rival.flow != nullptr) begin_with(*flow, rival);
   }
+  give_ticket(packet, number_of(*flow), ticket_check(lookup.hash), setting_.stage, from_dst);
+  if (belonging == Belonging::rival_syn) [[unlikely]] {
+    if (is_off_clock && rival_of(*flow).recorded == 0) rival_of(*flow).recorded = time_of(packet);
+    tracked = {.flow = flow,
+               .bytes = arrival.bytes,
+               .opens_or_closes = true,
+               .from_dst = from_dst,
+               .is_rival_syn = true};
+    return;
+  }
+  const std::size_t side = from_dst ? 1 : 0;
   flow->first = std::min(flow->first, now_);
   flow->last = std::max(flow->last, now_);
-  if (flow->packets[from_dst ? 1 : 0]++ == 0) note_origin(*flow, packet, arrival, from_dst);
-  flow->bytes[from_dst ? 1 : 0] += arrival.bytes;
-  flow->tcp_flags |= arrival.flags;
+  if (is_off_clock) [[unlikely]]
+    note_recorded_time(*flow, time_of(packet));
+  if (flow->packets[side]++ == 0) note_origin(*flow, packet, arrival, from_dst);
+  flow->bytes[side] += arrival.bytes;
   const bool opens_or_closes = arrival.has(Tcp::syn | Tcp::fin | Tcp::reset);
   if (opens_or_closes || flow->is_evictable) follow_state(*flow, arrival, from_dst);
+  flow->tcp_flags[side] |= arrival.flags;
   if (flow->hello_looks != 0 && arrival.has_payload())
     look_for_name(*flow, packet, headers, arrival, from_dst);
   const auto ordinal = std::min<std::uint64_t>(flow->packets[0] + flow->packets[1], 0xffff);
@@ -226,6 +252,37 @@ inline Arrival FlowTable::examine(Packet* packet, const Headers& headers) {
   if (rules_.follows_streams && !arrival.is_icmp_error) follow_stream(packet, arrival, tracked);
 }
 
+// Ends `old` if that is live, and sets `from_dst` for the new flow. Null if there is no room.
+FlowEntry* FlowTable::begin_flow(FlowEntry& old, Belonging belonging, Packet* packet,
+                                 const Headers& headers, const Arrival& arrival,
+                                 const Lookup& lookup, bool& from_dst) {
+  const RivalSyn rival =
+      belonging == Belonging::confirms_rival ? take_rival(rival_of(old)) : RivalSyn{};
+  from_dst =
+      rival.flow != nullptr ? from_dst != rival.from_dst : is_answer(packet, headers, arrival);
+  // What still ran on this five-tuple may not be over, so its sensor gets the new flow too.
+  const bool hands_on = old.is_live && !old.is_closed() && !has_expired(old);
+  if (old.is_live) end(old, has_recorded_pause(old, packet) ? FlowEnd::idle : FlowEnd::closed);
+  FlowEntry* const flow = create(packet, headers, arrival, lookup, from_dst);
+  if (flow == nullptr) return nullptr;
+  if (hands_on) inherit_pins(*flow, old);
+  if (rival.flow != nullptr) begin_with(*flow, rival, lookup);
+  return flow;
+}
+
+void FlowTable::note_recorded_time(const FlowEntry& flow, Time time) {
+  TimeSpan& span = recorded_times_[number_of(flow)];
+  if (detail_of(flow).is_recorded == 0) span = {time, time};
+  detail_of(flow).is_recorded = 1;
+  span = {std::min(span.first, time), std::max(span.last, time)};
+}
+
+// A capture that is sent at full speed has pauses that the clock does not see.
+bool FlowTable::has_recorded_pause(const FlowEntry& flow, const Packet* packet) const {
+  return detail_of(flow).is_recorded != 0 && (packet->ol_flags & is_recorded) != 0 &&
+         time_of(packet) > recorded_times_[number_of(flow)].last + timeout_of(flow);
+}
+
 // The flow's `src` is the packet's sender, or its receiver if the packet is to be `from_dst`.
 FlowEntry* FlowTable::create(const Packet* packet, const Headers& headers, const Arrival& arrival,
                              const Lookup& lookup, bool from_dst) {
@@ -236,24 +293,44 @@ FlowEntry* FlowTable::create(const Packet* packet, const Headers& headers, const
   const std::uint32_t number =
       free_ != 0 ? std::exchange(free_, entries_[free_].next_free) : ++used_;
   FlowEntry& flow = entries_[number] = {};
-  flow.key = from_dst != arrival.is_icmp_error ? lookup.key->reversed() : *lookup.key;
+  flow.key = from_dst ? lookup.key->reversed() : *lookup.key;
   flow.first = flow.last = now_;
   flow.is_live = flow.is_evictable = true;
   flow.is_shared = has_shared_tuple(headers, first_segment(packet));
-  if (headers.has_icmp && !arrival.is_icmp_error) {
-    flow.has_icmp = true;
-    flow.icmp = {headers.icmp_type, headers.icmp_code};
+  if (headers.has_icmp) {
+    flow.icmp = {static_cast<std::uint8_t>(flow.key.src_port.value()), headers.icmp_code};
   } else {
     flow.hello = {0, static_cast<std::uint16_t>(arrival.position)};
     flow.hello_looks = HelloCollector::looks_per_flow;
   }
-  origins_[number] = {};
+  const NetworkId label = ringpipe::network_of(headers, {.vlan = true, .vni = true});
+  FlowDetail& detail = details_[number] = {};
+  detail.vni = label.vni;
+  detail.has_vni = label.has_vni;
+  detail.vlan = label.vlan;
+  detail.input = packet->port + 1;
+  if (rules_.follows_streams) streams_[number] = {};
   if (setting_.separate.any()) networks_[number] = lookup.network;
   index_.insert(lookup.hash, number);
   evictable_.insert(number);
   ++active_;
   created_.add(1);
   return &flow;
+}
+
+// A file job's time can outrun the sweep, and whether a flow finds room must not depend on that.
+// Time is rounded down, so that the table is searched in vain only once in a sweep's period.
+bool FlowTable::end_any_expired() {
+  const Time now = now_ - now_ % sweep_period_;
+  for (std::uint32_t probes = 0; probes < used_ && now != searched_in_vain_at_; ++probes) {
+    last_probed_ = last_probed_ % used_ + 1;
+    FlowEntry& flow = entries_[last_probed_];
+    if (!flow.is_live || now <= flow.last + timeout_of(flow)) continue;
+    end(flow, FlowEnd::idle);
+    return true;
+  }
+  searched_in_vain_at_ = now;
+  return false;
 }
 
 // The victims are taken in turn, so each has about as long to become established.
@@ -266,6 +343,7 @@ bool FlowTable::make_room() {
     end(flow, FlowEnd::idle);
     return true;
   }
+  if (!setting_.live && end_any_expired()) return true;
   if (evictable_.empty()) return false;
   last_evicted_ = evictable_.after(last_evicted_);
   end(entries_[last_evicted_], FlowEnd::evicted);
@@ -273,6 +351,8 @@ bool FlowTable::make_room() {
 }
 
 void FlowTable::follow_state(FlowEntry& flow, const Arrival& arrival, bool from_dst) {
+  if (arrival.has(Tcp::syn) && !flow.has_seen_syn())
+    note_client(flow, from_dst != arrival.has(Tcp::ack));
   if ((arrival.flags & Tcp::fin) != 0) flow.ended |= from_dst ? 2 : 1;
   if ((arrival.flags & Tcp::reset) != 0) flow.ended = 3;
   if ((arrival.flags & (Tcp::syn | Tcp::reset)) == 0 && !arrival.is_icmp_error)
@@ -288,8 +368,6 @@ inline void FlowTable::follow_stream(Packet* packet, const Arrival& arrival,
                                      TrackedPacket& tracked) {
   FlowEntry& flow = *tracked.flow;
   FlowStream& stream = streams_[number_of(flow)];
-  if (!flow.has_stream) stream = {};
-  flow.has_stream = true;
   Encryption& encryption = stream.encryption;
   const std::size_t side = tracked.from_dst ? 1 : 0;
   if (flow.key.proto != ip_protocol::tcp) {
@@ -313,6 +391,8 @@ inline void FlowTable::follow_stream(Packet* packet, const Arrival& arrival,
 void FlowTable::look_for_name(FlowEntry& flow, Packet* packet, const Headers& headers,
                               const Arrival& arrival, bool from_dst) {
   const Bytes payload = arrival.payload_in(linearizer_.view(packet));
+  // A hello that was begun earlier may be given up on at the server's answer.
+  const bool had_buffer = flow.hello.buffer != 0;
   if (flow.key.proto == ip_protocol::tcp) {
     set_name(flow, hellos_.add_tcp(flow, from_dst, arrival, payload));
   } else if (headers.fragment_count == 0) {
@@ -321,6 +401,12 @@ void FlowTable::look_for_name(FlowEntry& flow, Packet* packet, const Headers& he
     const std::uint32_t id = headers.fragments[headers.fragment_count - 1].id;
     set_name(flow, hellos_.add_udp_fragment(flow, id, arrival.position, payload, now_));
   }
+  if (flow.has_name && !flow.has_seen_syn() && !had_buffer) note_client(flow, from_dst);
+}
+
+// A record's ends cannot change places once IPFIX has reported the flow's growth.
+void FlowTable::note_client(const FlowEntry& flow, bool is_dst) {
+  if (now_ < flow.first + setting_.timeouts.active) detail_of(flow).dst_is_client = is_dst ? 1 : 0;
 }
 
 void FlowTable::set_name(FlowEntry& flow, std::string_view name) {
@@ -335,7 +421,8 @@ void FlowTable::set_name(FlowEntry& flow, std::string_view name) {
 std::array<std::uint64_t, 2> FlowTable::ids_of(FlowEntry& flow) {
   const std::uint32_t number = number_of(flow);
   const bool is_esp = flow.key.proto == ip_protocol::esp;
-  if (!flow.has_id) {
+  FlowDetail& detail = details_[number];
+  if (detail.has_id == 0) {
     const auto start_of_id = [&](const FlowKey& key) {
       return load<std::uint64_t>(
           community_id(key, flow.icmp_kind()).value_or(CommunityId{}).data());
@@ -343,10 +430,10 @@ std::array<std::uint64_t, 2> FlowTable::ids_of(FlowEntry& flow) {
     FlowKey with_ports = flow.key;
     with_ports.has_ports = true;
     ids_[number] = start_of_id(flow.key);
-    if (is_esp) store(&origins_[number], start_of_id(with_ports));
-    flow.has_id = true;
+    if (is_esp) store(&detail.origin, start_of_id(with_ports));
+    detail.has_id = 1;
   }
-  return {ids_[number], is_esp ? load<std::uint64_t>(&origins_[number]) : 0};
+  return {ids_[number], is_esp ? load<std::uint64_t>(&detail.origin) : 0};
 }
 
 bool FlowTable::is_among_shunts(FlowEntry& flow) {
@@ -367,7 +454,10 @@ void FlowTable::end(FlowEntry& flow, FlowEnd otherwise) {
   flow.is_live = false;
   --active_;
   ends_[static_cast<std::size_t>(reason)].add(1);
-  ended_.push_back({number, reason});
+  details_[number].end = static_cast<unsigned>(reason);
+  details_[number].is_waiting = 1;
+  ended_.push_back(number);
+  ++waiting_;
 }
 
 }  // namespace ringpipe

@@ -111,7 +111,7 @@ void HelloCollector::keep_in_case(FlowEntry& flow, bool from_dst, std::uint32_t 
   Buffer* buffer = flow.hello.buffer != 0 ? &buffers_[flow.hello.buffer] : nullptr;
   const bool is_in_use = buffer != nullptr && buffer->from_dst == from_dst;
   const std::uint32_t guessed_start = sequence - longest_hello / 2;
-  if ((flow.tcp_flags & wire::Tcp::syn) == 0) {
+  if (!flow.has_seen_syn()) {
     if (buffer != nullptr && !is_in_use) buffer->reset(flow, from_dst, guessed_start);
     if (buffer == nullptr) buffer = &take_buffer(flow, false, from_dst, guessed_start);
   } else if (from_dst) {

@@ -1,5 +1,5 @@
-// `flows.ipfix`: bidirectional flow records (RFCs 7011 and 5103) over UDP. Counts are deltas, so a
-// collector's sum over a long flow's reports is its total.
+// `flows.ipfix`: flow records (RFC 7011) over UDP, for each direction or for both (RFC 5103).
+// Counts are deltas, so a collector's sum over a long flow's reports is its total.
 #include <cstring>
 #include <unordered_map>
 
@@ -13,15 +13,14 @@ namespace {
 
 constexpr std::size_t longest_message = 1400;  // under the MTU of most tunnels too
 constexpr std::size_t message_header = 16, set_header = 4;
-constexpr std::uint16_t template_set = 2, ipv4_template = 256, ipv6_template = 257;
+constexpr std::uint16_t template_set = 2;
 constexpr unsigned messages_per_template = 32;
 constexpr Time time_per_template = second;
-
-bool is_exported(const RecordField& field) { return field.ipfix.number != 0; }
 
 std::uint64_t number_of(const field::Value& value) {
   if (const auto* const date = std::get_if<field::Date>(&value)) return date->time / millisecond;
   if (const auto* const choice = std::get_if<field::Choice>(&value)) return choice->code;
+  if (const auto* const port = std::get_if<field::Port>(&value)) return port->id + 1;
   const auto* const number = std::get_if<std::uint64_t>(&value);
   return number != nullptr ? *number : 0;
 }
@@ -30,22 +29,49 @@ std::size_t size_of(const RecordField::Element& element, bool ipv6) {
   return element.size != 0 ? element.size : (ipv6 ? 16 : 4);
 }
 
+// The fields of one kind of record.
+struct Template {
+  Template(std::uint16_t index, bool is_biflow) : id(256 + index), ipv6(index % 2 != 0) {
+    using enum RecordField::Element::Use;
+    for (const RecordField& field : record_fields) {
+      if (field.ipfix.number == 0 || (field.ipfix.use == reverse && !is_biflow) ||
+          (field.ipfix.use == only_icmp && index < 2))
+        continue;
+      fields.push_back(&field);
+      record_size += size_of(field.ipfix, ipv6);
+    }
+  }
+
+  static constexpr std::uint16_t count = 4;
+  static std::size_t index_for(const FlowRecord& record) {
+    return (record.key.family == Family::ipv6 ? 1 : 0) + (is_icmp(record.key.proto) ? 2 : 0);
+  }
+
+  std::uint16_t id;
+  bool ipv6;
+  std::vector<const RecordField*> fields;
+  std::size_t record_size = 0;
+};
+
 class IpfixWriter final : public RecordWriter {
  public:
-  IpfixWriter(const config::Endpoint& collector, bool live)
-      : address_(collector),
-        name_(to_text(collector)),
+  IpfixWriter(const config::Ipfix& ipfix, bool live)
+      : address_(ipfix.collector),
+        name_(to_text(ipfix.collector)),
+        is_biflow_(ipfix.is_biflow),
         socket_(address_.family(), SOCK_DGRAM),
         gap_(live ? 100 * microsecond : 250 * microsecond) {
     if (!socket_) throw_system_error("cannot make a socket for IPFIX to " + name_);
     wants_progress = true;
+    for (std::uint16_t i = 0; i < Template::count; ++i) templates_.emplace_back(i, is_biflow_);
   }
 
   void write(std::span<const FlowRecord> records) override {
     for (FlowRecord record : records) {
       const bool is_final = record.end != FlowEnd::not_yet;
-      const bool has_grown = make_delta(record);
-      if (has_grown) add(record);
+      make_delta(record);
+      const bool has_grown = has_news(record, 0) || has_news(record, 1);
+      if (has_grown) add_flow(record);
       gathered_.final += is_final ? 1 : 0;
       gathered_.progress += !is_final && has_grown ? 1 : 0;
     }
@@ -60,36 +86,57 @@ class IpfixWriter final : public RecordWriter {
   struct Reported {
     FlowKey key;
     Time first, last;
-    std::array<std::uint64_t, 2> packets, bytes;
+    FlowRecord::BySide arrived;  // packets, with the duplicates
+    FlowRecord::BySide packets{}, bytes{}, undelivered{};
 
     // An entry's last flow may have lost its final record. A flow's start moves back when a packet
     // from an earlier time comes, but never forward.
     [[nodiscard]] bool is_earlier_report_of(const FlowRecord& record) const {
-      return record.key == key && record.first <= first && record.packets[0] >= packets[0] &&
-             record.packets[1] >= packets[1];
+      return record.key == key && record.first <= first && record.packets[0] >= arrived[0] &&
+             record.packets[1] >= arrived[1];
     }
   };
   struct Counts {
     std::uint64_t final = 0, progress = 0;
   };
 
-  // False if nothing has come since the flow's last report.
-  bool make_delta(FlowRecord& record) {
-    const Reported now{record.key, record.first, record.last, record.packets, record.bytes};
+  static bool has_news(const FlowRecord& delta, std::size_t side) {
+    return delta.packets[side] + delta.undelivered[side] != 0;
+  }
+
+  // Leaves in the record what has come since the flow's last report.
+  void make_delta(FlowRecord& record) {
     const auto earlier = reported_.find(record.entry);
-    if (earlier != reported_.end() && earlier->second.is_earlier_report_of(record)) {
+    const bool goes_on = earlier != reported_.end() && earlier->second.is_earlier_report_of(record);
+    Reported total = goes_on ? earlier->second : Reported{record.key, 0, record.first, {}};
+    total.first = std::exchange(record.first, total.last);
+    total.last = record.last;
+    total.arrived = record.packets;
+    record.for_collectors();
+    for (const auto& [now, before] :
+         {std::pair{&record.packets, &total.packets}, std::pair{&record.bytes, &total.bytes},
+          std::pair{&record.undelivered, &total.undelivered}}) {
       for (const std::size_t side : {0, 1}) {
-        record.packets[side] -= earlier->second.packets[side];
-        record.bytes[side] -= earlier->second.bytes[side];
+        (*now)[side] -= std::min((*now)[side], (*before)[side]);
+        (*before)[side] += (*now)[side];
       }
-      record.first = earlier->second.last;
     }
     if (record.end == FlowEnd::not_yet) {
-      reported_[record.entry] = now;
+      reported_[record.entry] = total;
     } else if (earlier != reported_.end()) {
       reported_.erase(earlier);
     }
-    return record.packets[0] + record.packets[1] != 0;
+  }
+
+  // A flow's two records go in one message, so that both are counted as written or as lost.
+  void add_flow(FlowRecord& record) {
+    const Template& shape = templates_[Template::index_for(record)];
+    if (message_.size() + set_header + (is_biflow_ ? 1 : 2) * shape.record_size > longest_message)
+      send_message();
+    if (is_biflow_ || has_news(record, 0)) add(record, shape);
+    if (is_biflow_ || !has_news(record, 1)) return;
+    record.swap_ends();
+    add(record, shape);
   }
 
   void put(std::uint64_t number, std::size_t size) {
@@ -112,39 +159,32 @@ class IpfixWriter final : public RecordWriter {
       return;
     templates_sent_ = steady_time();
     begin_set(template_set);
-    for (const bool ipv6 : {false, true}) {
-      put(ipv6 ? ipv6_template : ipv4_template, 2);
-      put(std::ranges::count_if(record_fields, is_exported), 2);
-      for (const RecordField& field : record_fields) {
-        if (!is_exported(field)) continue;
-        const RecordField::Element& element = field.ipfix;
+    for (const Template& shape : templates_) {
+      put(shape.id, 2);
+      put(shape.fields.size(), 2);
+      for (const RecordField* const field : shape.fields) {
+        const RecordField::Element& element = field->ipfix;
+        const bool is_reverse = element.use == RecordField::Element::reverse;
         const std::uint16_t number =
-            ipv6 && element.ipv6_number != 0 ? element.ipv6_number : element.number;
-        put(number | (element.is_reverse ? has_enterprise : 0), 2);
-        put(size_of(element, ipv6), 2);
-        if (element.is_reverse) put(reverse_enterprise, 4);
+            shape.ipv6 && element.ipv6_number != 0 ? element.ipv6_number : element.number;
+        put(number | (is_reverse ? has_enterprise : 0), 2);
+        put(size_of(element, shape.ipv6), 2);
+        if (is_reverse) put(reverse_enterprise, 4);
       }
     }
     update_set_length();
   }
 
-  void add(const FlowRecord& record) {
-    const bool ipv6 = record.key.family == Family::ipv6;
-    std::size_t size = 0;
-    for (const RecordField& field : record_fields)
-      size += is_exported(field) ? size_of(field.ipfix, ipv6) : 0;
-    if (message_.size() + set_header + size > longest_message) send_message();
+  void add(const FlowRecord& record, const Template& shape) {
     if (message_.empty()) begin_message();
-    const std::uint16_t id = ipv6 ? ipv6_template : ipv4_template;
-    if (set_ == 0 || load_be16(&message_[set_]) != id) begin_set(id);
-    for (const RecordField& field : record_fields) {
-      if (!is_exported(field)) continue;
-      const field::Value value = field.value(record);
+    if (set_ == 0 || load_be16(&message_[set_]) != shape.id) begin_set(shape.id);
+    for (const RecordField* const field : shape.fields) {
+      const field::Value value = field->value(record);
       if (const auto* const address = std::get_if<field::Address>(&value)) {
-        std::copy_n(address->bytes->begin(), size_of(field.ipfix, ipv6),
+        std::copy_n(address->bytes->begin(), size_of(field->ipfix, shape.ipv6),
                     std::back_inserter(message_));
       } else {
-        put(number_of(value), field.ipfix.size);
+        put(number_of(value), field->ipfix.size);
       }
     }
     update_set_length();
@@ -199,6 +239,8 @@ class IpfixWriter final : public RecordWriter {
 
   SocketAddress address_;
   std::string name_;
+  bool is_biflow_;
+  std::vector<Template> templates_;
   Socket socket_;
   Time gap_;
   bool connected_ = false;
@@ -213,8 +255,8 @@ class IpfixWriter final : public RecordWriter {
 
 }  // namespace
 
-std::unique_ptr<RecordWriter> open_ipfix(const config::Endpoint& collector, bool live) {
-  return std::make_unique<IpfixWriter>(collector, live);
+std::unique_ptr<RecordWriter> open_ipfix(const config::Ipfix& ipfix, bool live) {
+  return std::make_unique<IpfixWriter>(ipfix, live);
 }
 
 }  // namespace ringpipe

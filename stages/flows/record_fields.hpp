@@ -26,13 +26,18 @@ struct Choice {
   std::string_view name;
   std::uint8_t code;
 };
-struct Ports {
-  config::PortSet set;
+// JSON has its name, and IPFIX 1 more than its id, since 0 is no interface.
+struct Port {
+  config::PortId id;
 };
-using Drops = const decltype(FlowRecord::dropped)*;
+// These stand for the record's lists and tables.
+struct Outputs {};
+struct Dropped {};
+struct Sent {};
+struct Lost {};
 
-using Value = std::variant<Absent, Null, std::uint64_t, Date, Address, Text, Choice, CommunityId,
-                           Ports, Drops>;
+using Value = std::variant<Absent, Null, std::uint64_t, bool, Date, Address, Text, Choice,
+                           CommunityId, Port, Outputs, Dropped, Sent, Lost>;
 
 inline Value number_or_null(bool is_known, std::uint64_t number) {
   return is_known ? Value{number} : Null{};
@@ -45,7 +50,9 @@ struct RecordField {
     std::uint16_t number = 0;       // 0 if IPFIX does not have the field
     std::uint16_t size = 0;         // 0 is an address's
     std::uint16_t ipv6_number = 0;  // if it differs
-    bool is_reverse = false;        // RFC 5103's, for what `dst` sent
+    // `reverse` is RFC 5103's, for what `dst` sent. nfcapd stores ICMP's element over the
+    // destination port, so other protocols' records must not have it.
+    enum Use : std::uint8_t { always, reverse, only_icmp } use = always;
   };
 
   std::string_view name;  // empty if the JSON line does not have the field
@@ -56,6 +63,8 @@ struct RecordField {
 inline constexpr auto record_fields = [] {
   using namespace field;
   using Record = const FlowRecord&;
+  using enum RecordField::Element::Use;
+  constexpr std::uint64_t vxlan_segment = std::uint64_t{1} << 56;
   // clang-format off
   return std::to_array<RecordField>({
       {"start", {152, 8}, [](Record r) -> Value { return Date{r.first}; }},
@@ -69,17 +78,30 @@ inline constexpr auto record_fields = [] {
       {"src_port", {7, 2}, [](Record r) { return number_or_null(r.key.has_ports, r.key.src_port.value()); }},
       {"dst", {12, 0, 28}, [](Record r) -> Value { return Address{&r.key.dst, r.key.family}; }},
       {"dst_port", {11, 2}, [](Record r) { return number_or_null(r.key.has_ports, r.key.dst_port.value()); }},
-      {"vlan", {}, [](Record r) { return r.separate.vlan ? number_or_null(r.network.vlan != 0, r.network.vlan) : Absent{}; }},
-      {"vni", {}, [](Record r) { return r.separate.vni ? number_or_null(r.network.has_vni != 0, r.network.vni) : Absent{}; }},
-      {"", {6, 2}, [](Record r) -> Value { return std::uint64_t{r.tcp_flags}; }},
-      {"", {32, 2, 139}, [](Record r) { return r.icmp ? Value{std::uint64_t{r.icmp->type} << 8 | r.icmp->code} : Null{}; }},
+      // In one byte, since pmacct reads only the first.
+      {"", {6, 1}, [](Record r) -> Value { return std::uint64_t{r.tcp_flags[0]}; }},
+      {"", {32, 2, 139, only_icmp}, [](Record r) { return r.icmp ? Value{std::uint64_t{r.icmp->type} << 8 | r.icmp->code} : Null{}; }},
       {"src_packets", {2, 8}, [](Record r) -> Value { return r.packets[0]; }},
       {"src_bytes", {1, 8}, [](Record r) -> Value { return r.bytes[0]; }},
-      {"dst_packets", {2, 8, 0, true}, [](Record r) -> Value { return r.packets[1]; }},
-      {"dst_bytes", {1, 8, 0, true}, [](Record r) -> Value { return r.bytes[1]; }},
+      {"dst_packets", {2, 8, 0, reverse}, [](Record r) -> Value { return r.packets[1]; }},
+      {"dst_bytes", {1, 8, 0, reverse}, [](Record r) -> Value { return r.bytes[1]; }},
+      {"", {6, 1, 0, reverse}, [](Record r) -> Value { return std::uint64_t{r.tcp_flags[1]}; }},
       {"server_name", {}, [](Record r) { return r.name.size != 0 ? Value{Text{r.name.view()}} : Null{}; }},
-      {"outputs", {}, [](Record r) -> Value { return Ports{r.outputs}; }},
-      {"dropped", {}, [](Record r) -> Value { return &r.dropped; }},
+      {"encrypted", {}, [](Record r) { return r.encrypted ? Value{Choice{*r.encrypted, 0}} : Absent{}; }},
+      {"input", {10, 4}, [](Record r) { return r.input ? Value{Port{*r.input}} : Null{}; }},
+      {"vlan", {58, 2}, [](Record r) { return number_or_null(r.network.vlan != 0, r.network.vlan); }},
+      {"vni", {}, [](Record r) { return number_or_null(r.network.has_vni != 0, r.network.vni); }},
+      {"", {351, 8}, [](Record r) { return number_or_null(r.network.has_vni != 0, vxlan_segment | r.network.vni); }},
+      // The counts are of all packets, whatever `sample` then drops.
+      {"", {34, 4}, [](Record /*any*/) -> Value { return std::uint64_t{1}; }},
+      {"outputs", {}, [](Record /*any*/) -> Value { return Outputs{}; }},
+      {"dropped", {}, [](Record /*any*/) -> Value { return Dropped{}; }},
+      {"sent", {}, [](Record /*any*/) -> Value { return Sent{}; }},
+      {"lost", {}, [](Record /*any*/) -> Value { return Lost{}; }},
+      {"", {133, 8}, [](Record r) -> Value { return r.undelivered[0]; }},
+      {"", {133, 8, 0, reverse}, [](Record r) -> Value { return r.undelivered[1]; }},
+      {"truncated", {}, [](Record r) -> Value { return r.tally(tally_tag::truncated); }},
+      {"complete", {}, [](Record r) -> Value { return r.is_complete; }},
       {"end_reason", {136, 1}, [](Record r) -> Value {
          // In the order of FlowEnd: end of flow, idle timeout, lack of resources, forced end, and
          // active timeout.

@@ -34,17 +34,6 @@ RecordOutlet::RecordOutlet(std::string_view name, std::unique_ptr<RecordWriter> 
     feeds_.emplace_back(waker_, writer_->wants_progress);
 }
 
-void RecordOutlet::catch_up() {
-  const Time deadline = steady_time() + RecordFeed::patience;
-  for (const RecordFeed& feed : feeds_) {
-    for (const std::uint64_t pushed = feed.pushed_.get();
-         feed.handled_.get() < pushed && steady_time() < deadline;
-         std::this_thread::sleep_for(std::chrono::microseconds{200})) {
-      waker_.wake();
-    }
-  }
-}
-
 void RecordOutlet::stop() {
   closed_ = true;
   waker_.wake();

@@ -32,13 +32,13 @@ class RecordWriter {
 
 // Each throws std::runtime_error, and changes no file.
 std::unique_ptr<RecordWriter> open_flow_log(const config::Config& config,
-                                            const config::Flows& flows, const PortNames& ports);
-std::unique_ptr<RecordWriter> open_ipfix(const config::Endpoint& collector, bool live);
+                                            const config::Flows& flows);
+std::unique_ptr<RecordWriter> open_ipfix(const config::Ipfix& ipfix, bool live);
 
 // One lcore's way into an outlet.
 class RecordFeed {
  public:
-  static constexpr std::size_t capacity = 16384;
+  static constexpr std::size_t capacity = 8192;
   static constexpr Time patience = second;
 
   RecordFeed(Waker& writer, bool wants_progress)
@@ -73,8 +73,6 @@ class RecordOutlet {
 
   RecordFeed& feed(std::size_t lcore) { return feeds_[lcore]; }
   void start() noexcept { thread_.start(); }
-  // Returns once the records that are waiting now are written, or the writer seems stuck.
-  void catch_up();
   // Writes what is waiting, for as long as that makes progress.
   void stop();
 

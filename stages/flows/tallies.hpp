@@ -1,5 +1,6 @@
-// The counts that only some flows need: their drops for each reason, what each `cutoff` has passed,
-// and further pins. A flow has room for three, and takes blocks from here for more.
+// The counts that differ from flow to flow: what each output got and lost, drops, what each
+// `cutoff` has passed, and further pins. A flow has room for four, and takes blocks from here for
+// more.
 #pragma once
 
 #include <algorithm>
@@ -15,8 +16,10 @@ class Tallies {
  public:
   using Tag = std::uint16_t;    // says what is counted; neither 0 nor the highest
   using Tally = std::uint64_t;  // the tag, and a count of 48 bits below it
-  using Own = std::array<Tally, 3>;
+  using Own = std::array<Tally, 4>;
 
+  static constexpr Tag tag_of(Tally tally) { return tally >> 48; }
+  static constexpr Tally zero_of(Tag tag) { return Tally{tag} << 48; }
   static constexpr std::uint64_t count_of(Tally tally) { return tally & ((Tally{1} << 48) - 1); }
   static void set_count(Tally& tally, std::uint64_t count) { tally += count - count_of(tally); }
   static constexpr std::size_t bytes_for(std::size_t flows) {
@@ -29,7 +32,7 @@ class Tallies {
   Tally* find(Own& own, Tag tag) {
     for (std::span<Tally> tallies = own;; tallies = blocks_[count_of(tallies.back())]) {
       for (Tally& tally : tallies) {
-        if (tally == 0) tally = Tally{tag} << 48;
+        if (tally == 0) tally = zero_of(tag);
         if (tag_of(tally) == tag) return &tally;
       }
       if (tag_of(tallies.back()) != link && !extend(tallies.back())) return nullptr;
@@ -52,7 +55,7 @@ class Tallies {
     bool has_dead = false;
     each(own, [&](Tag tag, std::uint64_t /*count*/) { has_dead = has_dead || is_dead(tag); });
     if (!has_dead) return;
-    Block rest{own[0], own[1], 0, own[2]};
+    Block rest = own;
     own = {};
     for (;;) {
       for (const Tally tally : rest) {
@@ -78,16 +81,15 @@ class Tallies {
   using Block = std::array<Tally, 4>;
   static constexpr Tag link = 0xffff;  // in the last place: its count is the next block
 
-  static constexpr Tag tag_of(Tally tally) { return tally >> 48; }
   static constexpr std::size_t blocks_for(std::size_t flows) {
-    return std::max<std::size_t>(flows / 3, std::min<std::size_t>(4 * flows + 4, 1 << 16));
+    return std::max<std::size_t>(flows, std::min<std::size_t>(4 * flows + 4, 1 << 16));
   }
 
   bool extend(Tally& last) {
     if (free_ == 0 && used_ + 1 == size_) return false;
     const std::size_t block = free_ != 0 ? std::exchange(free_, blocks_[free_].front()) : ++used_;
     blocks_[block] = {last};
-    last = Tally{link} << 48 | block;
+    last = zero_of(link) | block;
     return true;
   }
 

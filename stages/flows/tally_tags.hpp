@@ -10,13 +10,46 @@
 
 namespace ringpipe {
 
-// From 1 come the drop reasons, and then these ranges.
+// A side is 0 for what the flow's `src` sent, and 1 for `dst`.
 namespace tally_tag {
-inline constexpr Tallies::Tag first_shed = 1 + drop_reasons.size();
+inline constexpr std::size_t per_losing_port = 2 * drop_reasons.size();
+
+// A record takes the tallies before `first_shed`.
+inline constexpr Tallies::Tag truncated = 1;
+inline constexpr Tallies::Tag repeated_duplicates = 2;  // which a second rule has dropped too
+inline constexpr Tallies::Tag duplicate_bytes = 3;      // and the next, by side
+inline constexpr Tallies::Tag first_dropped = 5;
+inline constexpr Tallies::Tag first_sent = first_dropped + 2 * drop_reasons.size();
+inline constexpr Tallies::Tag first_lost = first_sent + config::limits::ports;
+inline constexpr Tallies::Tag first_shed = first_lost + config::limits::ports * per_losing_port;
 inline constexpr Tallies::Tag first_pin = first_shed + config::limits::ports;
 inline constexpr Tallies::Tag first_cutoff = first_pin + config::limits::rules;
 inline constexpr Tallies::Tag per_cutoff = 5;
 inline constexpr Tallies::Tag end = 0xffff;
+
+constexpr Tallies::Tag dropped(std::size_t reason, std::size_t side) {
+  return first_dropped + 2 * reason + side;
+}
+// It counts what the rules sent, of which some may then be lost.
+constexpr Tallies::Tag sent(std::size_t port) { return first_sent + port; }
+constexpr Tallies::Tag lost(std::size_t port, std::size_t reason, std::size_t side) {
+  return first_lost + port * per_losing_port + 2 * reason + side;
+}
+
+// For a drop's tag, or that of duplicates' bytes. Others stay as they are.
+constexpr Tallies::Tag of_other_side(Tallies::Tag tag) {
+  return tag >= duplicate_bytes && tag < first_sent
+             ? ((tag - duplicate_bytes) ^ 1) + duplicate_bytes
+             : tag;
+}
+
+// The output that a tally is about, as a set, which is empty for the other kinds.
+constexpr config::PortSet output_of(Tallies::Tag tag) {
+  if (tag < first_sent || tag >= first_pin) return 0;
+  if (tag >= first_shed) return config::port_bit(tag - first_shed);
+  return config::port_bit(tag < first_lost ? tag - first_sent
+                                           : (tag - first_lost) / per_losing_port);
+}
 }  // namespace tally_tag
 
 using TagSet = std::bitset<tally_tag::end>;

@@ -5,13 +5,9 @@
 #include <nettle/base64.h>
 #include <nettle/sha1.h>
 
-#include "stages/packet/protocols.hpp"
-
 namespace ringpipe {
-namespace {
 
-// The ICMP type that answers, or is answered by, `type`.
-std::optional<std::uint8_t> counterpart(std::uint8_t protocol, std::uint8_t type) {
+std::optional<std::uint8_t> icmp_counterpart(std::uint8_t protocol, std::uint8_t type) {
   using Pair = std::pair<std::uint8_t, std::uint8_t>;
   using Pairs = std::span<const Pair>;
   static constexpr std::array<Pair, 5> version4{{{8, 0}, {13, 14}, {15, 16}, {10, 9}, {17, 18}}};
@@ -24,21 +20,23 @@ std::optional<std::uint8_t> counterpart(std::uint8_t protocol, std::uint8_t type
   return std::nullopt;
 }
 
-}  // namespace
+FlowKey with_icmp_ports(FlowKey flow, IcmpKind kind) {
+  flow.src_port = Be16{kind.type};
+  flow.dst_port = Be16{icmp_counterpart(flow.proto, kind.type).value_or(kind.code)};
+  flow.has_ports = true;
+  return flow;
+}
 
 std::optional<CommunityId> community_id(FlowKey flow, std::optional<IcmpKind> icmp) {
-  const bool is_icmp = flow.proto == ip_protocol::icmp || flow.proto == ip_protocol::icmpv6;
-  const bool takes_ports = is_icmp || flow.proto == ip_protocol::tcp ||
+  const bool takes_ports = is_icmp(flow.proto) || flow.proto == ip_protocol::tcp ||
                            flow.proto == ip_protocol::udp || flow.proto == ip_protocol::sctp;
   if (flow.family == Family::none || (takes_ports && !flow.has_ports && !icmp)) {
     return std::nullopt;
   }
   bool two_way = true;
-  if (is_icmp && icmp) {
-    const std::optional<std::uint8_t> answer = counterpart(flow.proto, icmp->type);
-    two_way = answer.has_value();
-    flow.src_port = Be16{icmp->type};
-    flow.dst_port = Be16{answer.value_or(icmp->code)};
+  if (is_icmp(flow.proto) && icmp) {
+    two_way = icmp_counterpart(flow.proto, icmp->type).has_value();
+    flow = with_icmp_ports(flow, *icmp);
   }
   if (two_way && flow.is_descending()) flow = flow.reversed();
 

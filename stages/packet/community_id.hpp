@@ -5,6 +5,7 @@
 #include <string>
 
 #include "stages/packet/headers.hpp"
+#include "stages/packet/protocols.hpp"
 
 namespace ringpipe {
 
@@ -13,6 +14,15 @@ using CommunityId = std::array<std::uint8_t, 20>;
 struct IcmpKind {
   std::uint8_t type, code;
 };
+
+constexpr bool is_icmp(std::uint8_t protocol) {
+  return protocol == ip_protocol::icmp || protocol == ip_protocol::icmpv6;
+}
+
+// The ICMP type that answers, or is answered by, `type`.
+std::optional<std::uint8_t> icmp_counterpart(std::uint8_t protocol, std::uint8_t type);
+// The key with ICMP's type and its counterpart, or else its code, in place of ports.
+FlowKey with_icmp_ports(FlowKey flow, IcmpKind kind);
 
 // None without IP, or when the ports or the ICMP type that it needs are missing. The ports of any
 // other protocol are hashed if `has_ports` is set, as Suricata hashes two zeros for ESP.

@@ -98,6 +98,9 @@ void copy_bytes(const Packet* packet, std::size_t length, std::uint8_t* destinat
 void inherit(Packet* made, Packet* original) {
   meta(made) = meta(original);
   stamp(made, original->port, time_of(original));
+  made->packet_type = original->packet_type;
+  made->vlan_tci = original->vlan_tci;
+  made->vlan_tci_outer = original->vlan_tci_outer;
   made->ol_flags = original->ol_flags & own_flags;
 }
 

@@ -66,8 +66,10 @@ inline constexpr std::uint64_t is_invented = RTE_MBUF_F_LAST_FREE >> 5;  // it n
 inline constexpr std::uint64_t is_own_mirror = RTE_MBUF_F_LAST_FREE >> 6;
 // It comes from a capture, so its time is not the clock's, and its host may have merged segments.
 inline constexpr std::uint64_t is_recorded = RTE_MBUF_F_LAST_FREE >> 7;
-inline constexpr std::uint64_t own_flags = is_recorded | is_truncated | has_offload | is_timed |
-                                           is_cooked | is_annotated | is_invented | is_own_mirror;
+inline constexpr std::uint64_t has_ticket = RTE_MBUF_F_LAST_FREE >> 8;  // see ticket.hpp
+inline constexpr std::uint64_t own_flags = has_ticket | is_recorded | is_truncated | has_offload |
+                                           is_timed | is_cooked | is_annotated | is_invented |
+                                           is_own_mirror;
 
 inline Meta& meta(Packet* packet) { return *static_cast<Meta*>(rte_mbuf_to_priv(packet)); }
 
@@ -134,7 +136,7 @@ Packet* make_packet(rte_mempool* pool, Bytes front, Bytes rest = {});
 // Copies out the first `length` bytes.
 void copy_bytes(const Packet* packet, std::size_t length, std::uint8_t* destination);
 
-// Gives `made` the time, port and other particulars of `original`.
+// Gives `made` the time, port, ticket and other particulars of `original`.
 void inherit(Packet* made, Packet* original);
 
 // `front` and then the packet's bytes [from, to), in as few new buffers as hold them. Null if the

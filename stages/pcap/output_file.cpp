@@ -6,6 +6,7 @@
 #include <fcntl.h>
 #include <poll.h>
 #include <sys/inotify.h>
+#include <sys/ioctl.h>
 #include <sys/stat.h>
 
 #include <fmt/core.h>
@@ -184,6 +185,12 @@ bool OutputFile::reader_has_left() {
   // Closing it throws away what that reader did not take, but would end a new reader's stream.
   if (left && !has_reader()) file_ = {};
   return left;
+}
+
+std::size_t OutputFile::unread() const {
+  int bytes = 0;
+  if (is_regular() || ioctl(file_.get(), FIONREAD, &bytes) != 0) return 0;
+  return bytes != 0 && compression_ != nullptr ? size_ : bytes;
 }
 
 bool OutputFile::has_reader() const {

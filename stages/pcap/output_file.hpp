@@ -52,7 +52,10 @@ class OutputFile {
 
   // For a named pipe. True, once, after its reader has closed it, even if another has come since.
   bool reader_has_left();
-  // Readable when that may be so.
+  // How many of the last bytes that were written may still be in a pipe. Of compressed ones, it is
+  // all or none.
+  [[nodiscard]] std::size_t unread() const;
+  // Readable when a reader may have left.
   [[nodiscard]] int departure_descriptor() const { return departures_.get(); }
 
   [[nodiscard]] int descriptor() const { return file_.get(); }

@@ -44,7 +44,7 @@ void Writer::stop() {
 void Writer::run() {
   if (live_ && !file_.is_named_pipe()) begin_file(false);
   while (std::optional<std::unique_ptr<Chunk>> chunk = next_chunk()) {
-    write_chunk(**chunk);
+    account_for(**chunk, write_chunk(**chunk));
     (*chunk)->size = (*chunk)->packets = (*chunk)->packet_bytes = 0;
     empty_.try_push(std::move(*chunk));
   }
@@ -55,16 +55,18 @@ void Writer::run() {
 }
 
 std::optional<std::unique_ptr<Chunk>> Writer::next_chunk() {
-  while (live_ && (file_.is_named_pipe() || rotate_at_ != never)) {
+  const bool follows_readers = live_ && file_.is_named_pipe();
+  while (follows_readers || (live_ && rotate_at_ != never) || settled() != end_.packets) {
     waker_.announce_sleep();
-    if (file_.is_named_pipe()) follow_reader();
+    if (follows_readers) follow_reader();
+    follow_pipe();
     if (closed_) break;
     if (auto received = full_.try_receive(); received.value) return std::move(received.value);
     const Time now = steady_time();
     if (now >= rotate_at_) rotate_quiet_file();
     Wait wait;
-    wait.at_most(std::min(second, rotate_at_ - now));
-    if (file_.is_named_pipe()) wait.for_input(file_.departure_descriptor());
+    wait.at_most(std::min(settled() != end_.packets ? 20 * millisecond : second, rotate_at_ - now));
+    if (follows_readers) wait.for_input(file_.departure_descriptor());
     waker_.sleep(wait);
   }
   return full_.receive();
@@ -80,12 +82,47 @@ void Writer::rotate_quiet_file() {
 
 // A reader that is replaced while nothing is written causes no error, but needs a header too.
 void Writer::follow_reader() {
+  const std::size_t unread = file_.unread();
   if (!file_.reader_has_left() || !begun_) return;
+  doubt_unread(unread);
   begun_ = false;
   reader_left_ = true;
 }
 
-void Writer::write_chunk(const Chunk& chunk) {
+void Writer::account_for(const Chunk& chunk, std::size_t unsent) {
+  const std::size_t sent = chunk.packets - unsent;
+  reports_.lost(std::span{chunk.tickets}.subspan(sent, unsent),
+                stopping_ ? DropReason{"shutdown"} : DropReason{"tx_error"});
+  end_.packets += chunk.packets;
+  if (file_.is_regular()) return settled_.set(end_.packets);
+  for (std::size_t i = 0, at = 0; i < sent; ++i) {
+    const std::size_t size = written_record(format_, &chunk.bytes[at]).size;
+    at += size;
+    trail_.add(chunk.tickets[i], end_.bytes += size);
+  }
+  unsent != 0 ? doubt_unread(std::max(std::exchange(unread_at_failure_, 0), file_.unread()))
+              : follow_pipe();
+}
+
+void Writer::follow_pipe() {
+  if (settled() == end_.packets) return;
+  const std::size_t unread = file_.unread();
+  if (unread == 0) checkpoint_ = end_;
+  if (unread > end_.bytes - checkpoint_.bytes) return;
+  settled_.set(std::exchange(checkpoint_, end_).packets);
+}
+
+// What a pipe holds when its reader leaves has counted as sent.
+void Writer::doubt_unread(std::size_t unread) {
+  const auto doubt = [this](Ticket ticket) { reports_.deliveries.doubt(ticket, reports_.port); };
+  if (!trail_.each_between(end_.bytes - std::min<std::uint64_t>(unread, end_.bytes), end_.bytes,
+                           doubt))
+    reports_.deliveries.doubt_all(reports_.port);
+  settled_.set((checkpoint_ = end_).packets);
+}
+
+// Returns how many of its last packets were not written.
+std::size_t Writer::write_chunk(const Chunk& chunk) {
   Bytes records{chunk.bytes.data(), chunk.size};
   std::size_t unsent = chunk.packets;
   while (!records.empty() && !broken_ && !stopping_ && (begun_ || begin_file(true))) {
@@ -103,7 +140,10 @@ void Writer::write_chunk(const Chunk& chunk) {
       file_.prune();
     }
     if (written == wanted && std::exchange(failing_, false)) reports_.recovered();
-    if (written == chunk.size) return reports_.sent.add(chunk.packets, chunk.packet_bytes);
+    if (written == chunk.size) {
+      reports_.sent.add(chunk.packets, chunk.packet_bytes);
+      return 0;
+    }
     const bool failed = written < wanted;
     if (failed) report_failure();
     while (written != 0) {
@@ -119,7 +159,7 @@ void Writer::write_chunk(const Chunk& chunk) {
       break;
     }
   }
-  reports_.lost(unsent, stopping_ ? DropReason{"shutdown"} : DropReason{"tx_error"});
+  return unsent;
 }
 
 // How many bytes of whole records go in before the file is due to rotate.
@@ -174,6 +214,7 @@ void Writer::report_failure() {
   if (stopping_) return;
   const std::string cause = std::strerror(errno);
   failing_ = true;
+  unread_at_failure_ = std::max(unread_at_failure_, file_.unread());
   if (file_.is_named_pipe()) begun_ = false;  // its next reader needs a header
   broken_ = !live_ || !(file_.is_regular() || file_.is_named_pipe());
   reports_.failed(fmt::format("cannot write {}: {}", file_.name(), cause), broken_);

@@ -12,7 +12,9 @@
 #include "stages/base/drop_reason.hpp"
 #include "stages/base/interruptible_thread.hpp"
 #include "stages/base/waker.hpp"
+#include "stages/packet/deliveries.hpp"
 #include "stages/packet/protocols.hpp"
+#include "stages/packet/ticket_trail.hpp"
 #include "stages/pcap/output_file.hpp"
 #include "stages/pcap/preamble.hpp"
 
@@ -21,11 +23,13 @@ namespace ringpipe::pcap {
 // NOLINTNEXTLINE(*-member-init): its pages stay untouched until they are needed
 struct Chunk {
   static constexpr std::size_t capacity = max_frame_size + Annotations::most_bytes_of_a_packet + 64;
+  static constexpr std::size_t most_packets = 4096;
 
   std::size_t size = 0;
   std::size_t packets = 0;
   std::size_t packet_bytes = 0;
   std::array<std::uint8_t, capacity> bytes;
+  std::array<Ticket, most_packets> tickets;
 };
 
 class Writer {
@@ -36,7 +40,9 @@ class Writer {
 
   struct Reports {
     Traffic& sent;
-    std::function<void(std::size_t count, DropReason reason)> lost;
+    std::function<void(std::span<const Ticket> packets, DropReason reason)> lost;
+    Deliveries& deliveries;
+    config::PortId port;
     std::function<void(const std::string& message, bool for_good)> failed;
     std::function<void()> recovered;
   };
@@ -64,6 +70,8 @@ class Writer {
     const auto chunks = static_cast<double>(live_ ? live_chunks : file_chunks);
     return 1 - static_cast<double>(empty_.size() + 2) / chunks;
   }
+  // For any thread: how many packets have been written and, from a pipe, read; or are reported.
+  [[nodiscard]] std::uint64_t settled() const { return settled_.get(); }
   // Gives up on what is not written yet.
   void stop();
 
@@ -72,7 +80,10 @@ class Writer {
   std::optional<std::unique_ptr<Chunk>> next_chunk();
   void follow_reader();
   void rotate_quiet_file();
-  void write_chunk(const Chunk& chunk);
+  std::size_t write_chunk(const Chunk& chunk);
+  void account_for(const Chunk& chunk, std::size_t unsent);
+  void follow_pipe();
+  void doubt_unread(std::size_t unread);
   std::size_t records_for_this_file(Bytes records);
   bool begin_file(bool has_packets);
   bool write_preamble(Bytes bytes);
@@ -93,6 +104,13 @@ class Writer {
   Waker waker_;                       // for when it also watches a reader, or the clock
   std::optional<Time> first_packet_;  // of the current file
   Time rotate_at_ = never;
+  struct Place {
+    std::uint64_t packets = 0, bytes = 0;
+  };
+  Place end_, checkpoint_;  // the second is an earlier end, which a pipe's reader has yet to pass
+  std::size_t unread_at_failure_ = 0;
+  TicketTrail trail_;  // only for a pipe
+  Counter settled_;
   std::atomic<bool> even_if_empty_{false};
   std::atomic<bool> closed_{false};
   std::atomic<bool> stopping_{false};

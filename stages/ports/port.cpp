@@ -28,6 +28,11 @@ void Port::log_refusal() {
     log::error("{}: packets dropped as tx_error: {}", describe(context_.config), cause);
 }
 
+void Port::lose(std::span<const Ticket> packets, DropReason reason) {
+  for (const Ticket ticket : packets) context_.run.deliveries.lose(ticket, id(), reason);
+  lost_[reason.index()].add(packets.size());
+}
+
 void Port::set_link(bool up, const std::string& down_cause) {
   const bool has_new_cause = !up && down_cause != down_cause_;
   down_cause_ = up ? "" : down_cause;

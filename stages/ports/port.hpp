@@ -69,13 +69,18 @@ class Sink {
   // Called when there is nothing to send. After the `last` packet, true once all have left.
   virtual bool flush(bool /*last*/) { return true; }
   virtual void prepare(Wait& /*wait*/) {}
+  // For a sink with a buffer. The second is true once each packet that it took before the mark has
+  // reached its reader, or has been reported to the run's Deliveries.
+  virtual void mark() {}
+  [[nodiscard]] virtual bool has_passed_mark() const { return true; }
   [[nodiscard]] virtual OffloadSupport offload_support() const { return {}; }
   // As Port's, for a socket that the sink owns. The control thread calls it.
   [[nodiscard]] virtual std::size_t kernel_bytes() const { return 0; }
 };
 
 // What all of a run's ports share.
-struct RunFlags {
+struct RunState {
+  Deliveries deliveries;
   // Lcores sleep, and no packet changes lcore, so a large batch overflows no ring.
   std::atomic<bool> may_coalesce{false};
   std::atomic<bool> has_failed_input{false};
@@ -87,7 +92,7 @@ struct PortContext {
   rte_mempool* pool;
   bool live;  // some input of the run is not a file
   config::WhenFull when_full;
-  RunFlags& run;
+  RunState& run;
   SharedState& state;
   bool by_reload = false;
 };
@@ -169,6 +174,8 @@ class Port {
 
   Traffic& new_received_counter() { return received_.emplace_back(); }
   Traffic& new_sent_counter() { return sent_.emplace_back(); }
+  // Counts packets that a sink took and then could not send, and tells their flows.
+  void lose(std::span<const Ticket> packets, DropReason reason);
   void set_link(bool up, const std::string& down_cause = {});
 
   PortContext context_;

@@ -6,6 +6,7 @@
 
 #include "stages/base/counter.hpp"
 #include "stages/base/drop_reason.hpp"
+#include "stages/packet/deliveries.hpp"
 #include "stages/rings/capture_points.hpp"
 
 namespace ringpipe {
@@ -14,6 +15,8 @@ namespace ringpipe {
 class Ledger {
  public:
   explicit Ledger(CapturePoints& captures) : captures_(captures) {}
+
+  void report_to(Deliveries& deliveries) { deliveries_ = &deliveries; }
 
   void drop(Packets packets, DropReason reason, const DropSite& site = {}) {
     if (packets.empty()) return;
@@ -24,6 +27,25 @@ class Ledger {
   void drop(Packet* packet, DropReason reason, const DropSite& site = {}) {
     drop({&packet, 1}, reason, site);
   }
+  // For packets that the rules had sent to an output, whose flows' records must hear of it. With no
+  // output in `site` it only drops them.
+  void lose(Packets packets, DropReason reason, const DropSite& site) {
+    for (std::size_t i = 0; reports(site) && i < packets.size(); ++i)
+      deliveries_->lose(ticket_of(packets[i]), site.output, reason);
+    drop(packets, reason, site);
+  }
+  // For segments of `whole` that were never made.
+  void lose_segments(const Packet* whole, std::size_t count, DropReason reason,
+                     const DropSite& site) {
+    for (std::size_t i = 0; reports(site) && i < count; ++i)
+      deliveries_->lose(ticket_of(whole), site.output, reason);
+    count_lost(count, reason);
+  }
+  void split(const Packet* whole, std::size_t segments, const DropSite& site) {
+    for (std::size_t i = 1; reports(site) && i < segments; ++i)
+      deliveries_->split(ticket_of(whole), site.output);
+    count_copies(segments - 1);
+  }
   // For packets that have no buffer of their own.
   void count_lost(std::size_t count, DropReason reason) { dropped_[reason.index()].add(count); }
   void count_copies(std::size_t count) { copied_.add(count); }
@@ -32,7 +54,12 @@ class Ledger {
   [[nodiscard]] std::uint64_t copied() const { return copied_.get(); }
 
  private:
+  [[nodiscard]] bool reports(const DropSite& site) const {
+    return deliveries_ != nullptr && site.output != DropSite::no_port;
+  }
+
   CapturePoints& captures_;
+  Deliveries* deliveries_ = nullptr;
   std::array<Counter, drop_reasons.size()> dropped_;
   Counter copied_;
 };

@@ -17,7 +17,7 @@ Packet* OffloadFinisher::finish(Packet* packet, Ledger& ledger) {
   if (has_checksum) finish_checksum(frame, start, offload.checksum_offset);
   const std::uint64_t flags = packet->ol_flags & own_flags & ~has_offload;
   if (!rewrite(packet, frame, packet->pkt_len, packet->pkt_len)) {
-    ledger.drop(packet, DropReason{"no_buffer"});
+    ledger.lose({&packet, 1}, DropReason{"no_buffer"}, site_);
     return nullptr;
   }
   packet->ol_flags = flags;
@@ -32,7 +32,7 @@ Packet* OffloadFinisher::cut_to_fit(Packet* packet, std::size_t mtu, Ledger& led
 }
 
 Packet* OffloadFinisher::start_cutting(Packet* packet, Ledger& ledger) {
-  ledger.count_copies(segmenter_.value().remaining() - 1);
+  ledger.split(packet, segmenter_.value().remaining(), site_);
   super_frame_ = packet;
   return nullptr;
 }
@@ -44,7 +44,7 @@ Packet* OffloadFinisher::next_segment(Ledger& ledger) {
     inherit(made, super_frame_);
     made->ol_flags &= ~(has_offload | is_truncated | is_timed);
   } else {
-    ledger.count_lost(1, DropReason{"no_buffer"});
+    ledger.lose_segments(super_frame_, 1, DropReason{"no_buffer"}, site_);
   }
   if (segmenter_->remaining() == 0) free_packet(std::exchange(super_frame_, nullptr));
   return made;
@@ -52,7 +52,7 @@ Packet* OffloadFinisher::next_segment(Ledger& ledger) {
 
 void OffloadFinisher::abandon(Ledger& ledger) {
   if (super_frame_ == nullptr) return;
-  ledger.count_lost(segmenter_.value().remaining(), DropReason{"shutdown"});
+  ledger.lose_segments(super_frame_, segmenter_.value().remaining(), DropReason{"shutdown"}, site_);
   free_packet(std::exchange(super_frame_, nullptr));
 }
 

@@ -11,6 +11,9 @@ namespace ringpipe {
 
 class OffloadFinisher {
  public:
+  // `site` names the output, if the packets are on their way to one.
+  explicit OffloadFinisher(DropSite site = {}) : site_(site) {}
+
   // Each returns the packet, or null if it was lost or its segments follow from `next_segment`.
   Packet* finish(Packet* packet, Ledger& ledger);
   // For TCP that is too long for the MTU, as when a capturing host has merged segments.
@@ -24,6 +27,7 @@ class OffloadFinisher {
  private:
   Packet* start_cutting(Packet* packet, Ledger& ledger);
 
+  DropSite site_;
   Packet* super_frame_ = nullptr;
   std::optional<Segmenter> segmenter_;
   Linearizer linearizer_;

@@ -118,6 +118,12 @@ PacketRing::Load PacketRing::load() const {
           of_chains < 1 ? capacity_ - size : 0};
 }
 
+std::uint64_t PacketRing::enqueued() const {
+  std::uint64_t count = 0;
+  for (const Writer& writer : writers_) count += writer.enqueued.get();
+  return count;
+}
+
 PacketRing::Stats PacketRing::stats() const {
   Stats stats{.capacity = capacity_, .occupancy = ring_->size()};
   const std::uint64_t extra = extra_buffers();
@@ -131,8 +137,8 @@ PacketRing::Stats PacketRing::stats() const {
     stats.dequeued += reader.dequeued.get();
     stats.high_watermark = std::max(stats.high_watermark, reader.high_watermark.get());
   }
+  stats.enqueued = enqueued();
   for (const Writer& writer : writers_) {
-    stats.enqueued += writer.enqueued.get();
     stats.dropped += writer.dropped.get();
     stats.shed += writer.shed.get();
     if (writer.was_full.get() != 0) stats.high_watermark = capacity_;

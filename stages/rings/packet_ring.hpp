@@ -70,6 +70,7 @@ class PacketRing {
   [[nodiscard]] std::size_t capacity() const { return capacity_; }
   [[nodiscard]] bool is_empty() const;
   [[nodiscard]] bool holds_chains() const { return extra_buffers() != 0; }
+  [[nodiscard]] std::uint64_t enqueued() const;
   [[nodiscard]] Stats stats() const;
   [[nodiscard]] Load load() const;
 

@@ -57,10 +57,10 @@ std::size_t RingReader::finish_backlog(Packets room, OffloadSupport support, Led
   return count;
 }
 
-void RingReader::abandon(Ledger& ledger, const DropSite& site) {
+void RingReader::abandon(Ledger& ledger) {
   finisher_.abandon(ledger);
   do {
-    ledger.drop(backlog_, DropReason{"shutdown"}, site);
+    ledger.lose(backlog_, DropReason{"shutdown"}, site_);
     backlog_ = Packets{unfinished_}.first(ring_.pop(unfinished_, reader_));
   } while (!backlog_.empty());
 }

@@ -16,7 +16,8 @@ struct OffloadSupport {
 
 class RingReader {
  public:
-  explicit RingReader(PacketRing& ring) : ring_(ring), reader_(ring.add_reader()) {}
+  explicit RingReader(PacketRing& ring, DropSite site = {})
+      : ring_(ring), reader_(ring.add_reader()), site_(site), finisher_(site) {}
 
   // Fills a prefix of `room`, which holds at most a burst, and returns its length. It calls
   // `support` only if there are packets.
@@ -34,8 +35,9 @@ class RingReader {
   // True also if a burst has ended early, because its chains had many buffers.
   [[nodiscard]] bool has_more() const { return has_backlog() || ring_.holds_chains(); }
   [[nodiscard]] std::uint64_t dequeued() const { return reader_.dequeued.get(); }
+  [[nodiscard]] std::uint64_t enqueued() const { return ring_.enqueued(); }
   // Drops what is here and in the ring.
-  void abandon(Ledger& ledger, const DropSite& site = {});
+  void abandon(Ledger& ledger);
 
  private:
   std::size_t finish(Packets room, std::size_t count, OffloadSupport support, Ledger& ledger);
@@ -43,6 +45,7 @@ class RingReader {
 
   PacketRing& ring_;
   PacketRing::Reader& reader_;
+  DropSite site_;
   bool ended_ = false;
   std::array<Packet*, burst_size> unfinished_{};
   Packets backlog_;

@@ -14,14 +14,14 @@ std::size_t RingWriter::flush(Ledger& ledger, bool may_chain) {
     if (waits_) return gone;
     gone += pending().size();
     writer_.dropped.add(pending().size());
-    ledger.drop(pending(), DropReason{"ring_full"}, site_);
+    ledger.lose(pending(), DropReason{"ring_full"}, site_);
   }
   begin_ = end_ = 0;
   return gone;
 }
 
 void RingWriter::abandon(Ledger& ledger) {
-  ledger.drop(pending(), DropReason{"shutdown"}, site_);
+  ledger.lose(pending(), DropReason{"shutdown"}, site_);
   begin_ = end_ = 0;
 }
 

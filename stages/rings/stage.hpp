@@ -20,6 +20,8 @@ class alignas(128) Stage {
   // Drops whatever the stage still holds or has waiting, once every lcore has stopped.
   virtual void abandon() = 0;
 
+  void report_losses_to(Deliveries& deliveries) { ledger_.report_to(deliveries); }
+
   // Its inputs have ended, and it has passed on all that it had.
   [[nodiscard]] bool finished() const { return finished_; }
   [[nodiscard]] const Ledger& ledger() const { return ledger_; }

@@ -102,11 +102,12 @@ void Outputs::balance_by_pin(const Delivery& delivery, OutputStates::Eligible el
   const TrackedPacket* const tracked = burst.tracked;
   const config::PortSet unquestioned = sheds_ ? 0 : eligible.for_live_flows;
   for (std::size_t i = 0; i < packets.size(); ++i) {
-    FlowEntry* const flow = tracked[origins[i]].flow;
+    const TrackedPacket& packet = tracked[origins[i]];
+    // A stray error goes where the flow that it quotes would.
+    FlowEntry* const flow = packet.is_stray_error ? nullptr : packet.flow;
     const bool is_closing = (packets[i]->ol_flags & is_invented) != 0;
-    // Nothing is left to note of a flow that has been to its sensor, and cannot be shed.
-    if (flow != nullptr && keeps_own_pin(*rules[i], *flow, unquestioned & flow->outputs))
-        [[likely]] {
+    if (flow != nullptr && keeps_own_pin(*rules[i], *flow, unquestioned)) [[likely]] {
+      flows_->count_sent(packet, packets[i], flow->pin() - 1);
       writers_[flow->pin() - 1]->add(packets[i]);
     } else {
       add_tracked(sensor_for(*rules[i], burst.headers[origins[i]].conversation(), flow, eligible),
@@ -138,7 +139,7 @@ inline void Outputs::add_tracked(config::PortId port, const Delivery& delivery, 
     return;
   }
   writers_[port]->add(delivery.packets[index]);
-  if (tracked.flow != nullptr) tracked.flow->outputs |= config::port_bit(port);
+  flows_->count_sent(tracked, delivery.packets[index], port);
 }
 
 bool Outputs::sheds(config::PortId port, const TrackedPacket& packet) {

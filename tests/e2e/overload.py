@@ -51,7 +51,8 @@ def replay(daemon, frames, when_full, load, rate=15_000):
     for packet in sensor.packets():
         number, index = struct.unpack_from("!II", packet.data, 54)
         got[number].append(index)
-    return got, running.stop(how=None)
+    has_lost = sum(map(len, got.values())) != len(frames)
+    return got, running.stop(status=int(has_lost), how=None)
 
 
 def share_of_whole_openings(got, lengths):

@@ -1,18 +1,19 @@
-"""The flow log and IPFIX, held to tshark, nfdump and ipfixDump."""
+"""The flow log and IPFIX, held to tshark, nfdump, pmacct and ipfixDump."""
 import collections
 import gzip
 import json
 import os
 import pathlib
 import re
+import signal
 import socket
 import subprocess
 
 import pytest
 
-from flows import LOG, SYN, Connection, records, tracked
+from flows import ACK, LOG, SYN, Connection, Session, records, tracked
 from harness import CAPTURES, explain, job, ringpipe, tool, tshark, until, write_config
-from packets import frame, parse, pcap, timed
+from packets import frame, in_vxlan, parse, pcap, timed
 
 
 def totals(found, unit):
@@ -136,7 +137,7 @@ def test_the_log_rotates_and_compresses_in_whole_lines():
     flows = {"log": "flows.jsonl.gz", "rotate": {"size": "100KB"}}
     job({"ports": {"in": {"read": "in.pcap"}}, "flows": flows, "rules": {"drop": True}})
     parts = [gzip.decompress(path.read_bytes()) for path in sorted(pathlib.Path().glob("flows*"))]
-    assert len(parts) == 4 and all(len(part) <= 100_000 for part in parts)
+    assert len(parts) == 5 and all(len(part) <= 100_000 for part in parts)
     assert len([json.loads(line) for part in parts for line in part.splitlines()]) == 1000
 
 
@@ -164,3 +165,60 @@ def test_a_stalled_log_costs_a_live_run_only_its_records(daemon):
     summary = running.stop()
     assert summary["dropped"] == {} and summary["flows"]["active"] == 0
     assert summary["flows"]["records"]["log"] == {"written": 0, "lost": summary["flows"]["created"]}
+
+
+def download():
+    """A mirror gives each packet twice."""
+    talk, frames = Session(), []
+    for data in talk.handshake() + [talk.down(ACK | 8, bytes(1460)) for _ in range(700)]:
+        frames += [in_vxlan(data[:12] + b"\x81\0\0\x0a" + data[12:], vni=77)] * 2
+    return timed(frames)
+
+
+CUT = {"apply": ["dedup", {"cutoff": {"packets": 100}}], "forward": "out"}
+PER_DIRECTION = {"ipfix": {"collector": "127.0.0.1:4739", "records": "per_direction"}}
+
+
+def test_nfacctd_books_each_direction_once_with_its_drops_and_labels(namespace, processes):
+    # pmacct 1.7.7's own "vxlan" reads element 351 one byte too far.
+    elements = {"dropped": 133, "segment": 351}
+    primitives = (f"name={name} field_type={number} len=8 semantics=u_int\n" for name, number in elements.items())
+    pathlib.Path("primitives").write_text("".join(primitives))
+    pathlib.Path("nfacctd.conf").write_text(
+        "nfacctd_ip: 127.0.0.1\nnfacctd_port: 4739\nplugins: print\nprint_output: json\nprint_output_file: booked\n"
+        "print_refresh_time: 1\nprint_output_file_append: true\naggregate_primitives: primitives\n"
+        "aggregate: src_host,in_iface,vlan,segment,tcpflags,sampling_rate,dropped\n"
+    )
+    booked = pathlib.Path("booked")
+    with namespace():
+        collector = processes.start("nfacctd", "-f", "nfacctd.conf", stderr=subprocess.DEVNULL, start_new_session=True)
+        try:
+            until(lambda: ":4739" in tool("ss", "-uln"))
+            tracked(download(), CUT, flows=PER_DIRECTION)
+            until(lambda: booked.exists() and booked.read_text().count("\n") == 2)
+        finally:
+            os.killpg(collector.pid, signal.SIGKILL)
+    keys = "packets", "bytes", "tcp_flags", "dropped", "iface_in", "vlan", "segment", "sampling_rate"
+    assert {row["ip_src"]: [int(row[key]) for key in keys] for row in records(booked)} == {
+        "10.0.0.0": [2, 80, 0x12, 0, 1, 10, 2**56 + 77, 1],
+        "192.0.2.1": [701, 40 + 700 * 1500, 0x1A, 603, 1, 10, 2**56 + 77, 1],
+    }
+
+
+def test_nfdump_has_each_direction_and_every_protocols_ports(namespace, processes):
+    sctp = bytearray(frame(sport=5000, dport=38412))
+    sctp[23] = 132
+    os.mkdir("collected")
+    with namespace():
+        collector = processes.start("nfcapd", "-b", "127.0.0.1", "-p", 4739, "-w", "collected")
+        until(lambda: ":4739" in tool("ss", "-uln"))
+        tracked(download() + timed([bytes(sctp)]), CUT, flows=PER_DIRECTION)
+        until(lambda: tool("ss", "-Huln").split()[1] == "0")
+    collector.terminate()
+    collector.wait(30)
+    text = tool("nfdump", "-R", "collected", "-q", "-N", "-o", "fmt:%sp %dp %pkt %in %svln")
+    assert sorted(line.split() for line in text.splitlines()) == [
+        ["40000", "443", "2", "1", "10"],
+        ["443", "40000", "701", "1", "10"],
+        ["5000", "38412", "1", "1", "0"],
+    ]

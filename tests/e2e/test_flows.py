@@ -38,8 +38,16 @@ def test_a_record_says_what_came_and_what_became_of_it():
         "dst_packets": 7,
         "dst_bytes": 5280,
         "server_name": None,
+        "encrypted": None,
+        "input": "in",
+        "vlan": None,
+        "vni": None,
         "outputs": ["out"],
         "dropped": {"duplicate": 5, "cutoff": 1},
+        "sent": {"out": 5},
+        "lost": {},
+        "truncated": 0,
+        "complete": True,
         "end_reason": "closed",
     }
     assert summary["dropped"] == record["dropped"]

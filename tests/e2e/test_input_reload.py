@@ -111,7 +111,8 @@ def test_a_reload_plans_as_a_fresh_start_would(daemon, namespace):
     got, wanted = running.status(), fresh.status()
     assert [lcore["inputs"] for lcore in got["lcores"]] == [lcore["inputs"] for lcore in wanted["lcores"]]
     assert [ring["name"] for ring in got["rings"]] == [ring["name"] for ring in wanted["rings"]]
-    assert running.metrics()[POOL_SIZE] >= fresh.metrics()[POOL_SIZE]
+    with host:
+        assert running.metrics()[POOL_SIZE] >= fresh.metrics()[POOL_SIZE]
 
 
 def test_unnamed_rules_keep_their_own_state_when_another_is_put_above(daemon):

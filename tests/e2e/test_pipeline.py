@@ -249,9 +249,8 @@ def test_memif_works_with_testpmd_and_its_death_costs_only_that_output(daemon, p
 
 def test_a_frame_past_a_devices_mtu_is_dropped_as_too_big():
     pathlib.Path("in.pcap").write_bytes(pcap(timed([frame(), frame(payload=bytes(1600)), frame()])))
-    summary = job(
-        {"ports": {"in": {"read": "in.pcap"}, "out": {"vdev": "net_null0", "mtu": 1500}}, "rules": {"forward": "out"}}
-    )
+    ports = {"in": {"read": "in.pcap"}, "out": {"vdev": "net_null0", "mtu": 1500}}
+    summary = job({"ports": ports, "rules": {"forward": "out"}}, status=1)
     assert (summary["sent"], summary["dropped"]) == (2, {"too_big": 1})
 
 

@@ -115,7 +115,7 @@ def test_a_dpdk_device_is_drained_and_what_cannot_leave_is_shutdown(daemon, role
     assert sender.status()["sent"] == 300
     if peer_reads_on:
         peer.process.send_signal(signal.SIGCONT)
-    summary = sender.stop(how=None)
+    summary = sender.stop(status=0 if peer_reads_on else 1, how=None)
     assert summary["dropped"] == ({} if peer_reads_on else {"shutdown": 500})
     assert summary["ports"]["out"]["sent_bytes"] == 1042 * summary["sent"]
     assert not peer_reads_on or peer.stop()["received"] == 800

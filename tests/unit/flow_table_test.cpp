@@ -26,7 +26,7 @@ class Flows : public testing::Test {
     burst->packets[0] = packet_of(frame, clock.wall);
     burst->headers[0] = parsed(frame);
     table.track(*burst);
-    table.record_ended();
+    table.finish_burst();
     rte_pktmbuf_free(burst->packets[0]);
     return burst->tracked[0].flow;
   }

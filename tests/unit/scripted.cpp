@@ -26,9 +26,9 @@ class ScriptedSink final : public Sink {
 
 PortContext context_for(config::PortId id) {
   static const config::Port settings{.name = "scripted"};
-  static RunFlags flags;
+  static RunState run;
   static SharedState state;
-  return {settings, id, pool(), true, config::WhenFull::drop, flags, state};
+  return {settings, id, pool(), true, config::WhenFull::drop, run, state};
 }
 
 }  // namespace

@@ -61,7 +61,11 @@ std::size_t PeerWatch::unread() const {
 }
 
 bool PeerWatch::check_for_stall(std::uint64_t written, Time now) {
-  const std::size_t waiting = unread();
+  const std::size_t unacknowledged = socket_.send_queue();
+  const std::optional<std::size_t> received =
+      is_on_this_host_ ? diagnostics_.unread(local_, peer_) : 0;
+  if (!received) return false;  // its socket has gone, with whatever was in it
+  const std::size_t waiting = unacknowledged + *received;
   // This is a lower bound, which dips while an ACK is delayed, so only a new high is progress.
   const auto read = static_cast<std::int64_t>(written - waiting);
   if (waiting == 0 || read > most_read_) {
@@ -71,6 +75,13 @@ bool PeerWatch::check_for_stall(std::uint64_t written, Time now) {
   }
   if (!waiting_since_) waiting_since_ = now;
   return now - *waiting_since_ >= stall_time;
+}
+
+bool PeerWatch::check_orderly_close(std::uint64_t written) {
+  const auto acknowledged = static_cast<std::int64_t>(written - socket_.send_queue());
+  if (socket_.option<tcp_info>(IPPROTO_TCP, TCP_INFO).tcpi_state != TCP_CLOSE_WAIT) return false;
+  most_read_ = std::max(most_read_, acknowledged);
+  return true;
 }
 
 // TCP_USER_TIMEOUT would also end the connection of a live peer whose window stays closed. Such a

@@ -33,6 +33,12 @@ class PeerWatch {
   // Takes a sample. `written` is the count of all bytes that the kernel has taken. Returns true if
   // the peer has had something to read for `stall_time`, and has read none of it.
   bool check_for_stall(std::uint64_t written, Time now);
+  // How many bytes the peer had read at the last sample; on another host, acknowledged.
+  [[nodiscard]] std::uint64_t read() const { return most_read_; }
+  // Takes the last sample, after the peer has closed its end. One that closes with bytes unread
+  // sends a reset, so without that it has read all that it acknowledged. Returns whether it has.
+  bool check_orderly_close(std::uint64_t written);
+  [[nodiscard]] bool is_on_this_host() const { return is_on_this_host_; }
   // True if the peer's host has left retransmissions or window probes unanswered for 30 seconds.
   [[nodiscard]] bool has_vanished() const;
 

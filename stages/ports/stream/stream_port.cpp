@@ -28,14 +28,13 @@ class StreamPort : public Port {
         settings_(std::any_cast<const Settings&>(context.config.settings)),
         own_traffic_(OwnTraffic::of(context.state)),
         own_endpoints_(OwnEndpoints::of(context.state, settings_.endpoint)),
-        sent_(new_sent_counter()) {}
+        books_{new_sent_counter(), copied_, lost_, backlog_, context.run.deliveries, context.id} {}
 
   std::unique_ptr<Source> source(unsigned /*queue*/) final {
     return std::make_unique<StreamSource>(context_, mailbox_, new_received_counter());
   }
   std::unique_ptr<Sink> sink(unsigned /*queue*/) final {
-    return std::make_unique<StreamSink>(mailbox_,
-                                        StreamSink::Books{sent_, copied_, lost_, backlog_},
+    return std::make_unique<StreamSink>(mailbox_, books_,
                                         context_.when_full == config::WhenFull::wait);
   }
   [[nodiscard]] double backlog() const final { return backlog_.load(std::memory_order_relaxed); }
@@ -75,8 +74,7 @@ class StreamPort : public Port {
     for (const auto* const peers : {&connected_, &parted_}) {
       for (std::size_t i = 0; !is_read() && i < peers->size(); ++i) {
         Subscriber& peer = subscriber((*peers)[i]);
-        const DropReason reason = peer.is_gone() ? DropReason{"link_down"} : DropReason{"shutdown"};
-        lost_[reason.index()].add(peer.abandon(sent_));
+        peer.abandon(books_, connected_.size() > (peers == &connected_ ? 1 : 0));
         shutdown(peer.socket.get(), SHUT_WR);
       }
     }
@@ -112,7 +110,7 @@ class StreamPort : public Port {
     // Freeing a buffer takes a while, so it happens here, once the lcore has let go.
     std::erase_if(parted_, [](const auto& peer) { return peer.use_count() == 1; });
     std::erase_if(connected_, [&](const std::shared_ptr<StreamPeer>& peer) {
-      if (!is_read()) listen_to(*peer);
+      if (!is_read()) listen_to(subscriber(peer));
       if (!peer->is_gone()) return false;
       reason = peer->reason();
       log::info("{}: disconnected from {}: {}", describe(context_.config), peer->address, *reason);
@@ -149,11 +147,14 @@ class StreamPort : public Port {
     return static_cast<Subscriber&>(*peer);
   }
 
-  static void listen_to(StreamPeer& peer) {
+  static void listen_to(Subscriber& peer) {
     char byte = 0;
     const ssize_t count = recv(peer.socket.get(), &byte, 1, 0);
     if (count > 0) peer.hang_up("it sent something, but this port is an output");
-    if (count == 0) peer.hang_up("it closed the connection");
+    if (count == 0) {
+      peer.note_close();
+      peer.hang_up("it closed the connection");
+    }
     if (count < 0 && errno != EAGAIN && errno != EINTR) peer.hang_up(std::strerror(errno));
   }
 
@@ -161,10 +162,10 @@ class StreamPort : public Port {
   std::shared_ptr<OwnEndpoints> own_endpoints_;
   std::vector<config::Prefix> allowed_;
   SocketDiagnostics diagnostics_;
-  Traffic& sent_;
   PeerMailbox mailbox_;
   std::vector<std::shared_ptr<StreamPeer>> connected_, parted_;
   std::atomic<double> backlog_{0};
+  StreamBooks books_;
 };
 
 class ServerPort final : public StreamPort {
@@ -262,7 +263,7 @@ void describe_stream(const Settings& settings, config::Port& port) {
   port.role = config::Port::Role::one_way;
   port.stream_endpoint = settings.endpoint;
   port.target = to_setting(settings.endpoint);
-  port.memory_as_live_port = Subscriber::memory;
+  port.memory_as_live_port = Subscriber::memory + TicketTrail::memory;
   port.settings = settings;
 }
 

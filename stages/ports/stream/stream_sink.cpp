@@ -43,14 +43,20 @@ Subscriber::Subscriber(Socket its_socket, std::string its_address,
   store(header.data(), pcap::pcap_microseconds);
   store(&header[pcap::snap_length_offset], snap_length);
   header_size_ = header.size();
-  total_written_.set(header_size_);
+  total_written_.set(total_added_ = header_size_);
   if (::send(socket.get(), header.data(), header.size(), MSG_NOSIGNAL) != std::ssize(header))
     hang_up(std::strerror(errno));
 }
 
 void Subscriber::check_progress(Time now) {
   is_stalled_ = watch_.check_for_stall(total_written_.get(), now);
+  total_read_.set(watch_.read());
   if (is_stalled_ && watch_.has_vanished()) hang_up("its host no longer answers");
+}
+
+void Subscriber::note_close() {
+  has_closed_in_order_ = watch_.check_orderly_close(total_written_.get());
+  total_read_.set(watch_.read());
 }
 
 std::size_t Subscriber::kernel_bytes() const {
@@ -73,6 +79,7 @@ void Subscriber::add(Packet* packet) {
   copy_bytes(packet, record.length, write_record(Format::pcap, record, &bytes_[end_]));
   end_ += size_of(packet);
   ++packets_;
+  trail_.add(ticket_of(packet), total_added_ += size_of(packet));
 }
 
 // False if the kernel took nothing.
@@ -104,30 +111,56 @@ void Subscriber::write(Traffic& sent, Time now) {
   if (is_blocked_) next_try_ = now + retry_time;
 }
 
-std::size_t Subscriber::abandon(Traffic& sent) {
+void Subscriber::abandon(const StreamBooks& books, bool has_other_peers) {
+  if (std::exchange(is_abandoned_, true)) return;
   if (written_ != counted_ && !is_gone()) {
     constexpr int unlimited = std::numeric_limits<int>::max() / 2;
     const std::size_t end = counted_ + written_record(Format::pcap, &bytes_[counted_]).size;
     socket.try_set(IPPROTO_TCP, TCP_NOTSENT_LOWAT, unlimited);
-    if (!write_up_to(end, sent) && socket.try_set(SOL_SOCKET, SO_SNDBUF, unlimited))
-      write_up_to(end, sent);
+    if (!write_up_to(end, books.sent) && socket.try_set(SOL_SOCKET, SO_SNDBUF, unlimited))
+      write_up_to(end, books.sent);
   }
+  const DropReason reason = is_gone() ? DropReason{"link_down"} : DropReason{"shutdown"};
+  const std::uint64_t sent = total_added_ - unsent();
+  books.lost[reason.index()].add(std::exchange(packets_, 0));
   counted_ = written_ = end_ = 0;
-  return std::exchange(packets_, 0);
+
+  // A peer that still reads will get what the kernel holds. One on another host that broke off may
+  // have acknowledged as much as Linux's largest receive buffer, and not read it.
+  constexpr std::uint64_t largest_receive_buffer = 6 << 20;
+  std::uint64_t safe = is_gone() || is_stalled() ? total_read_.get() : sent;
+  if (is_gone() && !watch_.is_on_this_host() && !has_closed_in_order_)
+    safe -= std::min(safe, largest_receive_buffer);
+  const auto doubt = [&](Ticket ticket) { books.deliveries.doubt(ticket, books.port); };
+  const auto lose = [&](Ticket ticket) {
+    has_other_peers ? doubt(ticket) : books.deliveries.lose(ticket, books.port, reason);
+  };
+  const bool knows_the_lost = trail_.each_between(sent, total_added_, lose);
+  if (!trail_.each_between(safe, sent, doubt) || !knows_the_lost)
+    books.deliveries.doubt_all(books.port);
 }
 
-StreamSink::StreamSink(PeerMailbox& mailbox, Books books, bool waits)
+StreamSink::StreamSink(PeerMailbox& mailbox, StreamBooks books, bool waits)
     : mailbox_(mailbox), books_(books), waits_(waits) {
   peers_.reserve(2 * config::limits::stream_peers);
 }
 
 void StreamSink::follow_peers() {
   mailbox_.collect(peers_);
-  std::erase_if(peers_, [this](const std::shared_ptr<Subscriber>& peer) {
+  std::size_t left = peers_.size();
+  std::erase_if(peers_, [&](const std::shared_ptr<Subscriber>& peer) {
     if (!peer->is_gone()) return false;
-    books_.lost[DropReason{"link_down"}.index()].add(peer->abandon(books_.sent));
+    peer->abandon(books_, --left != 0);
     return true;
   });
+}
+
+void StreamSink::mark() {
+  for (const auto& peer : peers_) peer->mark();
+}
+
+bool StreamSink::has_passed_mark() const {
+  return std::ranges::all_of(peers_, &Subscriber::has_read_to_mark);
 }
 
 OffloadSupport StreamSink::offload_support() const {
@@ -163,8 +196,11 @@ Sink::Outcome StreamSink::send(Packets packets, std::uint64_t /*bytes*/) {
   std::size_t lost = 0;
   for (; count < packets.size() && !is_too_big(packets[count]) && can_take(packets[count], limit);
        ++count) {
+    const std::size_t lost_before = lost;
     for (const auto& peer : peers_)
       peer->has_room_for(packets[count], limit) ? peer->add(packets[count]) : void(++lost);
+    if (lost != lost_before)
+      books_.deliveries.lose(ticket_of(packets[count]), books_.port, DropReason{"ring_full"});
   }
   books_.copied.add(count * (peers_.size() - 1));
   books_.lost[DropReason{"ring_full"}.index()].add(lost);
@@ -189,14 +225,17 @@ bool StreamSink::flush(bool last) {
   const auto is_done = [](const auto& peer) { return peer->unsent() == 0; };
   if (std::ranges::all_of(peers_, is_done)) {
     books_.backlog.store(0, std::memory_order_relaxed);
-    return true;
+  } else {
+    const Time now = steady_time();
+    write(last || now - last_flush_ >= batch_time ? 0 : batch_size, now);
+    // One that has stopped reading does not hold up the end for the others.
+    const auto is_over = [&](const auto& peer) { return is_done(peer) || peer->is_stalled(); };
+    if (std::ranges::none_of(peers_, is_done) || !std::ranges::all_of(peers_, is_over))
+      return false;
   }
-  const Time now = steady_time();
-  write(last || now - last_flush_ >= batch_time ? 0 : batch_size, now);
-  // One that has stopped reading does not hold up the end for the others.
-  return std::ranges::any_of(peers_, is_done) && std::ranges::all_of(peers_, [&](const auto& peer) {
-           return is_done(peer) || peer->is_stalled();
-         });
+  for (std::size_t i = 0; last && i < peers_.size(); ++i)
+    peers_[i]->abandon(books_, peers_.size() > 1);
+  return true;
 }
 
 void StreamSink::prepare(Wait& wait) {

@@ -2,11 +2,22 @@
 #pragma once
 
 #include "stages/base/huge_memory.hpp"
+#include "stages/packet/ticket_trail.hpp"
 #include "stages/ports/port.hpp"
 #include "stages/ports/stream/peer_watch.hpp"
 #include "stages/ports/stream/stream_peer.hpp"
 
 namespace ringpipe {
+
+// Where a stream port counts what it has done.
+struct StreamBooks {
+  Traffic& sent;
+  Counter& copied;
+  std::span<Counter> lost;       // by reason
+  std::atomic<double>& backlog;  // of the fastest peer
+  Deliveries& deliveries;
+  config::PortId port;
+};
 
 // A peer that is sent packets.
 class Subscriber final : public StreamPeer {
@@ -20,9 +31,10 @@ class Subscriber final : public StreamPeer {
   // Sends the file header. Throws std::runtime_error.
   Subscriber(Socket its_socket, std::string its_address, const SocketDiagnostics& diagnostics);
 
-  // These two are for the control thread. The first updates `is_stalled`, and hangs up on a host
-  // that has vanished. The second gives the bytes of records that the peer has still to read.
+  // These three are for the control thread. The first updates `is_stalled`, and hangs up on a host
+  // that has vanished. The last gives the bytes of records that the peer has still to read.
   void check_progress(Time now);
+  void note_close();
   [[nodiscard]] std::size_t kernel_bytes() const;
 
   // `limit` is the most that may be unsent, up to `memory`.
@@ -30,8 +42,11 @@ class Subscriber final : public StreamPeer {
   void add(Packet* packet);
   // A record counts as sent once the kernel has all of it.
   void write(Traffic& sent, Time now);
-  // Completes the record that is begun, if it can, and returns how many others were waiting.
-  std::size_t abandon(Traffic& sent);
+  // Completes the record that is begun, if it can, and counts the others that wait as lost. Their
+  // flows lose them only if no other peer is left that has them too.
+  void abandon(const StreamBooks& books, bool has_other_peers);
+  void mark() { mark_ = total_added_; }
+  [[nodiscard]] bool has_read_to_mark() const { return total_read_.get() >= mark_; }
 
   [[nodiscard]] std::size_t unsent() const { return end_ - counted_; }
   [[nodiscard]] bool is_blocked() const { return is_blocked_; }
@@ -46,25 +61,25 @@ class Subscriber final : public StreamPeer {
   bool is_blocked_ = false;
   Time next_try_ = 0;
   std::size_t header_size_ = 0;
-  Counter total_written_;  // bytes, with the header
+  // These are places in the whole stream, with its header.
+  std::uint64_t total_added_ = 0, mark_ = 0;
+  Counter total_written_, total_read_;
+  std::atomic<bool> has_closed_in_order_{false};
+  bool is_abandoned_ = false;
+  TicketTrail trail_;
   PeerWatch watch_;
   std::atomic<bool> is_stalled_{false};
 };
 
 class StreamSink final : public Sink {
  public:
-  struct Books {
-    Traffic& sent;
-    Counter& copied;
-    std::span<Counter> lost;       // by reason
-    std::atomic<double>& backlog;  // of the fastest peer
-  };
-
-  StreamSink(PeerMailbox& mailbox, Books books, bool waits);
+  StreamSink(PeerMailbox& mailbox, StreamBooks books, bool waits);
 
   Outcome send(Packets packets, std::uint64_t bytes) override;
   bool flush(bool last) override;
   void prepare(Wait& wait) override;
+  void mark() override;
+  [[nodiscard]] bool has_passed_mark() const override;
   [[nodiscard]] OffloadSupport offload_support() const override;
 
  private:
@@ -74,7 +89,7 @@ class StreamSink final : public Sink {
   void write(std::size_t least, Time now);
 
   PeerMailbox& mailbox_;
-  Books books_;
+  StreamBooks books_;
   bool waits_;
   Time last_flush_ = 0;
   std::vector<std::shared_ptr<Subscriber>> peers_;

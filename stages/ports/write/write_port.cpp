@@ -49,7 +49,7 @@ class WritePort final : public Port {
   void stop() override {
     writer_.stop();
     maintain();
-    if (chunk_) lost_[DropReason{"shutdown"}.index()].add(chunk_->packets);
+    if (chunk_) lose(std::span{chunk_->tickets}.first(chunk_->packets), DropReason{"shutdown"});
     chunk_.reset();
     const bool is_pcapng = settings_.format == Format::pcapng;
     const std::string lost = annotations_->lost(is_pcapng);
@@ -73,6 +73,7 @@ class WritePort final : public Port {
       while (count < packets.size() && port_.add(packets[count])) ++count;
       free_packets(packets.first(count));
       port_.submit_if_old();
+      taken_ += count;
       return {count};
     }
 
@@ -90,14 +91,20 @@ class WritePort final : public Port {
       if (port_.chunk_) wait.at_most(longest_delay / 4);
     }
 
+    void mark() override { mark_ = taken_; }
+    [[nodiscard]] bool has_passed_mark() const override { return port_.writer_.settled() >= mark_; }
+
    private:
     WritePort& port_;
+    std::uint64_t taken_ = 0, mark_ = 0;
     bool closed_ = false;
   };
 
   pcap::Writer::Reports reports() {
     return {sent_,
-            [this](std::size_t count, DropReason reason) { lost_[reason.index()].add(count); },
+            [this](std::span<const Ticket> packets, DropReason reason) { lose(packets, reason); },
+            context_.run.deliveries,
+            id(),
             [this](const std::string& message, bool for_good) { fail(message, for_good); },
             [this] { recover(); }};
   }
@@ -110,7 +117,8 @@ class WritePort final : public Port {
         has_cut_packets_.store(true, std::memory_order_relaxed);
     }
     const std::size_t size = record_size(settings_.format, record);
-    if (chunk_ && chunk_->size + size > Chunk::capacity) writer_.submit(std::move(chunk_));
+    if (chunk_ && (chunk_->size + size > Chunk::capacity || chunk_->packets == Chunk::most_packets))
+      writer_.submit(std::move(chunk_));
     if (!chunk_) {
       chunk_ = writer_.empty_chunk();
       if (!chunk_) return false;
@@ -120,7 +128,7 @@ class WritePort final : public Port {
                write_record(settings_.format, record, &chunk_->bytes[chunk_->size]));
     chunk_->size += size;
     chunk_->packet_bytes += record.length;
-    ++chunk_->packets;
+    chunk_->tickets[chunk_->packets++] = ticket_of(packet);
     return true;
   }
 
