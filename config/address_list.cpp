@@ -121,6 +121,7 @@ class ListReader {
     const std::string_view entry = found != cells_.end() ? *found : cells_.front();
     place_.column = static_cast<int>(entry.data() - line.data()) + 1;
     if (found == cells_.end() && may_be_header()) {
+      refuse_row_behind_comment(line);
       if (header_lines_++ == 0) first_header_ = {place_, std::string{entry}};
       header_.clear();
       std::ranges::transform(cells_, std::back_inserter(header_), lower_case);
@@ -137,7 +138,9 @@ class ListReader {
     const std::string_view first = cells_.front();
     const bool like_a_typo =
         !first.empty() && (std::isdigit(static_cast<unsigned char>(first[0])) != 0 ||
-                           first.find("::") != std::string_view::npos);
+                           first.find("::") != std::string_view::npos ||
+                           (cells_.size() == 1 && std::ranges::count(first, '.') == 3 &&
+                            first.find(' ') == std::string_view::npos));
     return !has_rows_ && header_lines_ < most_header_lines && !like_a_typo;
   }
 
@@ -164,7 +167,7 @@ class ListReader {
       } else if (is_bare && looks_like_address(cell) &&
                  is_called(column, {"start", "first", "from", "begin"})) {
         entry += fmt::format("-{}", cell);
-      } else if (looks_like_address(cell) && !in_comment) {
+      } else if (looks_like_address(cell) && (!in_comment || cell.data()[-1] == ';')) {
         throw std::invalid_argument(
             fmt::format("this line has two addresses, {} and {}; keep one column, or call them "
                         "\"start\" and \"end\" in a header",

@@ -91,6 +91,13 @@ void split_cells(std::string_view line, std::string_view separators, Cells& cell
   }
 }
 
+void refuse_row_behind_comment(std::string_view line) {
+  const std::string_view comment = line.substr(std::min(line.find('#'), line.size()));
+  if (comment.find('.', comment.find_first_of(",;\t")) != std::string_view::npos)
+    throw std::invalid_argument(
+        "a # begins a comment, which hides the rest of this row; put its cell in double quotes");
+}
+
 std::optional<Indicator> zeek_indicator(const Cells& cells) {
   constexpr std::string_view prefix = "Intel::";
   for (std::size_t i = 1; i < cells.size(); ++i) {

@@ -29,4 +29,7 @@ struct Indicator {
 };
 std::optional<Indicator> zeek_indicator(const Cells& cells);
 
+// For a line that seems to be a header. Throws std::invalid_argument if it may be a row instead.
+void refuse_row_behind_comment(std::string_view line);
+
 }  // namespace ringpipe::config

@@ -60,12 +60,21 @@ void assign_roles(Config& config, Problems& problems) {
 }
 
 // A port that is both read and sent to is inline, and a RST there would end a real connection.
-void refuse_inventions_inline(const Config& config, Problems& problems) {
+void refuse_inventions(const Config& config, Problems& problems) {
   for (const Rule& rule : config.rules) {
     if (!rule.has(&Action::Effects::invents_packets)) continue;
     for (std::size_t id = 0; id < config.ports.size(); ++id) {
       const Port& port = config.ports[id];
-      if (!port.is_read || (rule.outputs() & port_bit(id)) == 0) continue;
+      if ((rule.outputs() & port_bit(id)) == 0) continue;
+      if (port.is_recording) {
+        problems.add(
+            rule.place,
+            fmt::format(
+                "rule {} has \"then: close\", which invents packets, but {} is a recording, which "
+                "holds only what was on the wire; give it a rule of its own",
+                quote(rule.name), describe(port)));
+      }
+      if (!port.is_read) continue;
       problems.add(rule.place,
                    fmt::format("rule {} has \"then: close\", which invents packets, but {} is "
                                "inline: it is read too, so a RST could end a real connection; "
@@ -195,7 +204,14 @@ Config load(const Tree& tree, Document& document, const Vocabulary& vocabulary) 
   root.attempt(
       [&](const Value& map) { map.fields("the configuration", top_fields(vocabulary, config)); });
   assign_roles(config, document.problems);
-  refuse_inventions_inline(config, document.problems);
+  refuse_inventions(config, document.problems);
+  for (const Port& port : config.ports) {
+    if (port.grows_without_end && !config.reads_only_files())
+      document.problems.add(
+          port.place,
+          describe(port) +
+              R"( would record live traffic until the disk is full; give it "keep", with "size", "age" or "free")");
+  }
   document.problems.throw_if_any();
   if (std::none_of(config.ports.begin(), config.ports.end(),
                    [](const Port& port) { return port.is_read; })) {

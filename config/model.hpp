@@ -68,9 +68,11 @@ struct Port {
 
   Role role = Role::device;
   bool is_file = false;
-  std::uint16_t tunnel_port = 0;  // the UDP port at which it receives a tunnel
-  bool is_cooked = false;         // its packets are known to have Linux cooked headers for filters
-  bool reads_outgoing = false;    // it reads what this host sends, too
+  bool is_recording = false;       // its `target` is a folder
+  bool grows_without_end = false;  // so only a file job may have it
+  std::uint16_t tunnel_port = 0;   // the UDP port at which it receives a tunnel
+  bool is_cooked = false;          // its packets are known to have Linux cooked headers for filters
+  bool reads_outgoing = false;     // it reads what this host sends, too
   bool removes_rotated_files = false;
   bool has_arrival_times = false;  // its packets are stamped as they come, not when they are read
   unsigned queues = 1;             // receive queues

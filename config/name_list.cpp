@@ -49,6 +49,12 @@ class NameReader {
  public:
   // Throws std::invalid_argument.
   void read(std::string_view line, int number) {
+    // Some feeds write their header as a comment.
+    if (!has_rows_ && !column_ && line.starts_with('#') &&
+        line.find_first_of(".:") == std::string_view::npos) {
+      split_cells(line.substr(1), ",", cells_);
+      if (cells_.size() > 1) column_ = column_of_names(cells_);
+    }
     if (column_ && line.substr(0, line.find('#')).find(delimiter_) != std::string_view::npos &&
         read_named_column(line))
       return;
@@ -87,6 +93,7 @@ class NameReader {
     const bool is_header =
         column ? *column == 0 || !looks_like_name(cells_.front()) : !has_dot && !is_one_word;
     if (!is_header || (column_ && has_dot) || ++header_lines_ > most_header_lines) return false;
+    refuse_row_behind_comment(line);
     if (cells_.size() == 1 && !column && title_line_ == 0) title_line_ = number;
     if (cells_.size() > 1 && delimiter != std::string_view::npos) {
       column_ = column;

@@ -127,8 +127,9 @@ std::chrono::nanoseconds Value::duration() const {
 }
 
 std::uint64_t Value::byte_count() const {
-  const std::vector<Unit> units{{"", 1},     {"b", 1},         {"kb", 1e3},      {"mb", 1e6},
-                                {"gb", 1e9}, {"kib", 1 << 10}, {"mib", 1 << 20}, {"gib", 1 << 30}};
+  const std::vector<Unit> units{
+      {"", 1},      {"b", 1},        {"kb", 1e3},      {"mb", 1e6},      {"gb", 1e9},
+      {"tb", 1e12}, {"tib", 0x1p40}, {"kib", 1 << 10}, {"mib", 1 << 20}, {"gib", 1 << 30}};
   const double bytes = quantity(units, "a size, like 100MB or 1GiB").first;
   return std::max<std::uint64_t>(1, static_cast<std::uint64_t>(bytes));
 }

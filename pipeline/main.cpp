@@ -20,6 +20,7 @@ class CommandLine {
     add_offline_commands();
     add_client_commands();
     add_flow_commands();
+    add_recording_commands();
     add_extcap_command();
   }
 
@@ -181,15 +182,20 @@ class CommandLine {
     list.add_option("--top", options_.top, "How many; 20 by default")
         ->option_text("N")
         ->check(CLI::Range(1, 10'000));
-    CLI::App& cut = add_client("shunt", "Cut a flow off now, in every cutoff", shunt);
-    CLI::Option* const flow =
-        cut.add_option("flow", options_.flow_words, "A Community ID, or PROTO SRC:PORT DST:PORT")
-            ->type_name("");
-    cut.add_option("--for", options_.shunt_time, "How long; 1h by default")->type_name("TIME");
-    cut.add_flag("--remove", options_.removes, "End its shunt");
-    CLI::Option* const lists =
-        cut.add_flag("--list", options_.lists, "List the shunts")->excludes(flow);
-    cut.add_flag("--json", options_.json, "One JSON object a line")->needs(lists);
+    for (CLI::App* const change :
+         {&add_client("shunt", "Cut a flow off now, in every cutoff", shunt),
+          &add_client("keep", "Let no cutoff apply to a flow", keep)}) {
+      CLI::Option* const flow = change
+                                    ->add_option("flow", options_.flow_words,
+                                                 "A Community ID, or PROTO SRC:PORT DST:PORT")
+                                    ->type_name("");
+      change->add_option("--for", options_.shunt_time, "How long; 1h by default")
+          ->type_name("TIME");
+      change->add_flag("--remove", options_.removes, "End that now");
+      CLI::Option* const lists =
+          change->add_flag("--list", options_.lists, "List such flows")->excludes(flow);
+      change->add_flag("--json", options_.json, "One JSON object a line")->needs(lists);
+    }
 
     CLI::App& rest =
         add_client("drain", "Give an output no new flows, and count those it has", drain);
@@ -200,6 +206,53 @@ class CommandLine {
     rest.add_flag("--wait", options_.waits,
                   "Return once it has no flow left, and its queues are empty")
         ->excludes(undo);
+  }
+
+  void add_recording_commands() {
+    Options::Recall& asked = options_.recall;
+    CLI::App& find = add_client("recall", "Find flows and their packets in a recording", recall);
+    find.add_option("folder", asked.folder, "Of a record port, or any folder of captures")
+        ->type_name("")
+        ->required();
+    find.add_option("id", asked.ids, "The flows with these Community IDs")->type_name("");
+    const auto add_several = [&](const char* flag, auto& values, const char* kind,
+                                 const char* meaning) {
+      find.add_option(flag, values, meaning)->type_name(kind)->allow_extra_args(false);
+    };
+    add_several("--host", asked.hosts, "PREFIX",
+                "Flows with this at one end; give two for both ends");
+    add_several("--port", asked.ports, "N", "Flows with this at one end");
+    add_several("--server-name", asked.server_names, "NAME",
+                "Flows with this TLS or QUIC name, or one like *.example.com");
+    find.add_option("--since", asked.since, "A span before now, like 45m, or a date and time")
+        ->type_name("TIME");
+    find.add_option("--until", asked.until, "The same")->type_name("TIME");
+    find.add_option("--filter", asked.filter, "In tcpdump's language, of the innermost packet")
+        ->type_name("TEXT");
+    CLI::Option* const write = find.add_option("-w,--write", options_.write,
+                                               "Write their packets here; - is standard output")
+                                   ->type_name("FILE");
+    CLI::Option* const lists =
+        find.add_flag("--list", options_.lists, "List the flows instead")->excludes(write);
+    find.add_flag("--json", options_.json, "One JSON object a line")->needs(lists);
+    find.add_flag("--follow", asked.follows, "Go on with what is recorded from now on")
+        ->excludes(lists);
+    CLI::Option* const alerts =
+        find.add_option("--alerts", asked.alerts,
+                        "Save the flow of each alert in Suricata's eve.json")
+            ->type_name("FILE")
+            ->excludes(write)
+            ->excludes(lists);
+    alerts->needs(find.add_option("--save", asked.save, "Where those captures go")
+                      ->type_name("FOLDER")
+                      ->needs(alerts));
+    find.add_option("--save-limit", asked.save_limit, "The most that it may hold; 1GB by default")
+        ->type_name("SIZE")
+        ->needs(alerts);
+    add("index", "Make or mend the index of a folder of captures", index)
+        .add_option("folder", asked.folder)
+        ->type_name("")
+        ->required();
   }
 
   // Only Wireshark gives these flags, and a later one may give more.

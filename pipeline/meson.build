@@ -13,6 +13,8 @@ pipeline_sources = files(
   'metrics/http_server.cpp', 'metrics/prometheus.cpp', 'metrics/routes.cpp', 'metrics/status.cpp',
   'plan/file_conflicts.cpp', 'plan/filter_check.cpp', 'plan/memory.cpp', 'plan/plan.cpp',
   'plan/plan_text.cpp',
+  'recall/alert_log.cpp', 'recall/capture_output.cpp', 'recall/evidence.cpp', 'recall/query.cpp',
+  'recall/search.cpp', 'recall/selector.cpp', 'recall/shortfall.cpp', 'recall/slices.cpp',
   'runtime/assembly.cpp', 'runtime/eal.cpp', 'runtime/flow_keeper.cpp', 'runtime/host.cpp',
   'runtime/lcore.cpp', 'runtime/pipeline.cpp', 'runtime/pool.cpp', 'runtime/pool_handler.cpp',
   'runtime/port_table.cpp', 'runtime/reconfigure.cpp', 'runtime/snapshot.cpp',
@@ -31,6 +33,6 @@ pipeline_dep = declare_dependency(link_with: pipeline_lib, dependencies: pipelin
 
 command_sources = files(
   'main.cpp', 'cli/capture.cpp', 'cli/client.cpp', 'cli/explain.cpp', 'cli/explanation.cpp',
-  'cli/extcap.cpp', 'cli/flows.cpp', 'cli/run.cpp', 'cli/status_screen.cpp',
-  'cli/tcpdump_flags.cpp', 'cli/top.cpp',
+  'cli/extcap.cpp', 'cli/flows.cpp', 'cli/index.cpp', 'cli/recall.cpp', 'cli/run.cpp',
+  'cli/status_screen.cpp',  'cli/tcpdump_flags.cpp', 'cli/top.cpp',
 )

@@ -4,6 +4,7 @@ kinds_sources = files(
   'ports/ethdev/ethdev_port.cpp',
   'ports/read/read_port.cpp',
   'ports/write/write_port.cpp',
+  'ports/record/record_port.cpp',
   'ports/generate/generate_port.cpp',
   'ports/discard/discard_port.cpp',
   'ports/udp/udp_port.cpp',
@@ -74,7 +75,16 @@ stages_sources = files(
   'flows/record_json.cpp',
   'flows/record_outlet.cpp',
   'flows/server_names.cpp',
+  'recording/folder.cpp',
+  'recording/index.cpp',
+  'recording/index_keeper.cpp',
+  'recording/indexer.cpp',
+  'recording/note.cpp',
+  'recording/recorder.cpp',
+  'recording/retention.cpp',
+  'recording/scanner.cpp',
   'ports/arrival_merger.cpp',
+  'ports/file_output.cpp',
   'ports/ethdev/ethdev.cpp',
   'ports/ethdev/ethdev_losses.cpp',
   'ports/ethdev/ethdev_queues.cpp',
@@ -108,7 +118,7 @@ stages_sources = files(
   'tx_stage.cpp',
 )
 stages_deps = [config_dep, lfq_dep, dpdk, dependency('libpcap'), dependency('zlib'),
-               dependency('nettle'), dependency('libmnl'),
+               dependency('nettle'), dependency('libmnl'), dependency('libxxhash'),
                dependency('libzstd'), dependency('liblz4'),
                dependency('liblzma'), cpp.find_library('bz2')]
 xxhash_headers = dependency('libxxhash').partial_dependency(compile_args: true)

@@ -35,6 +35,15 @@ struct Options {
   bool undoes = false, waits = false;
   bool is_quiet = false;
 
+  struct Recall {
+    std::string folder;
+    std::vector<std::string> ids, hosts, server_names;
+    std::vector<std::uint16_t> ports;
+    std::string since, until, filter;
+    std::string alerts, save, save_limit = "1GB";
+    bool follows = false;
+  } recall;
+
   // What Wireshark asks of an extcap program.
   struct Extcap {
     bool lists_interfaces = false, lists_link_types = false, captures = false;
@@ -59,6 +68,9 @@ int capture(const Options& options);
 int health(const Options& options);
 int flows(const Options& options);
 int shunt(const Options& options);
+int keep(const Options& options);
+int recall(const Options& options);
+int index(const Options& options);
 int drain(const Options& options);
 int extcap(const Options& options);
 

@@ -1,4 +1,4 @@
-// `flows` and `shunt`.
+// `flows`, `shunt` and `keep`.
 #include <fmt/format.h>
 
 #include "config/loader.hpp"
@@ -12,15 +12,6 @@
 
 namespace ringpipe::cli {
 namespace {
-
-std::string end_text(const Json& flow, const std::string& side) {
-  std::string address = flow[side];
-  const Json& port = flow[side + "_port"];
-  if (port.is_null()) return address;
-  return fmt::format("{}:{}",
-                     address.find(':') == std::string::npos ? address : "[" + address + "]",
-                     port.get<int>());
-}
 
 config::Endpoint read_end(const std::string& word, bool has_port) {
   const std::optional<config::Prefix> address = config::parse_address(word);
@@ -56,19 +47,8 @@ std::string id_of(const std::vector<std::string>& words) {
   return words.size() == 1 ? words.front() : id_of_five_tuple(words);
 }
 
-double seconds_of(const std::string& text) {
-  config::Document document{};
-  const config::Tree word = config::scalar(config::parse_integer(text) ? text + "s" : text);
-  double seconds = 0;
-  config::Value{*word, document, "--for"}.attempt([&](const config::Value& value) {
-    seconds = std::chrono::duration<double>{value.duration()}.count();
-  });
-  document.problems.throw_if_any();
-  return seconds;
-}
-
-int list_shunts(const Options& options) {
-  const Answer answer = ask(options.socket, {{"command", "shunts"}});
+int list_shunts(const Options& options, bool kept) {
+  const Answer answer = ask(options.socket, {{"command", kept ? "kept" : "shunts"}});
   for (const Json& shunt : answer.json.at("shunts")) {
     fmt::print("{}\n", options.json ? shunt.dump()
                                     : fmt::format("{}  {:.0f} s left",
@@ -78,7 +58,41 @@ int list_shunts(const Options& options) {
   return 0;
 }
 
+int shunt_or_keep(const Options& options, bool keeps) {
+  const std::string command = keeps ? "keep" : "shunt", &time = options.shunt_time;
+  if (options.lists) return list_shunts(options, keeps);
+  if (options.flow_words.empty())
+    throw config::Error(command + " needs a Community ID, or PROTO SRC:PORT DST:PORT, or --list");
+  const std::string id = id_of(options.flow_words);
+  const std::chrono::duration<double> duration =
+      read_word(config::parse_integer(time) ? time + "s" : time, "--for", &config::Value::duration);
+  const Answer answer = ask(options.socket, {{"command", command},
+                                             {"id", id},
+                                             {"remove", options.removes},
+                                             {"seconds", duration.count()}});
+  fmt::print("{} {}\n", options.removes ? "removed" : (keeps ? "keeping" : "shunted"), id);
+  if (!answer.json.contains("live")) return 0;
+  if (answer.json["live"].get<bool>()) {
+    fmt::print("the flow is live, and is {} from now on\n", keeps ? "whole" : "cut off");
+  } else {
+    fmt::print("the flow is not live; {}\n", keeps ? "no cutoff will apply if it comes"
+                                                   : "it will be cut off if it comes to a cutoff");
+  }
+  return 0;
+}
+
 }  // namespace
+
+std::string end_text(const Json& flow, const std::string& side) {
+  std::string text = flow[side];
+  if (const Json& port = flow[side + "_port"]; !port.is_null())
+    text = fmt::format("{}:{}", text.find(':') == std::string::npos ? text : "[" + text + "]",
+                       port.get<int>());
+  const Json label = flow.value(side + "_name", Json{});
+  return label.is_null()
+             ? text
+             : fmt::format("{} ({})", text, config::printable(label.get<std::string>()));
+}
 
 int flows(const Options& options) {
   const std::vector<std::string>& words = options.flow_words;
@@ -110,23 +124,7 @@ int flows(const Options& options) {
   return 0;
 }
 
-int shunt(const Options& options) {
-  const std::vector<std::string>& words = options.flow_words;
-  if (options.lists) return list_shunts(options);
-  if (words.empty())
-    throw config::Error("shunt needs a Community ID, or PROTO SRC:PORT DST:PORT, or --list");
-  const std::string id = id_of(words);
-  const Answer answer = ask(options.socket, {{"command", "shunt"},
-                                             {"id", id},
-                                             {"remove", options.removes},
-                                             {"seconds", seconds_of(options.shunt_time)}});
-  fmt::print("{} {}\n", options.removes ? "removed" : "shunted", id);
-  if (answer.json.contains("live")) {
-    fmt::print("{}\n", answer.json["live"].get<bool>()
-                           ? "the flow is live, and is cut off from now on"
-                           : "the flow is not live; it will be cut off if it comes to a cutoff");
-  }
-  return 0;
-}
+int shunt(const Options& options) { return shunt_or_keep(options, false); }
+int keep(const Options& options) { return shunt_or_keep(options, true); }
 
 }  // namespace ringpipe::cli

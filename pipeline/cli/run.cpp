@@ -1,5 +1,6 @@
 // `run`, `demo` and `check`.
 #include <cmath>
+#include <filesystem>
 #include <fstream>
 
 #include "pipeline/cli/commands.hpp"
@@ -26,10 +27,10 @@ ports:
   sensor1: {discard: true}
   sensor2: {discard: true}
   sensor3: {discard: true}
-  archive: {discard: true}
+  history: {HISTORY}
 rules:
   - {name: backups, match: {proto: tcp, port: 31000}, drop: true}
-  - {name: udp-headers, filter: udp, apply: [{sample: 4}, {slice: 96}], forward: archive, continue: true}
+  - {name: samples, apply: [{sample: 32}, {slice: 96}], forward: history, continue: true}
   - {name: mirror, from: mirror, apply: [{limit: 10kpps}], balance: [sensor1, sensor2, sensor3]}
   - name: sensors
     apply: [decap, strip_vlan, dedup, {cutoff: {only: encrypted, bytes: 16KB, then: close}}]
@@ -37,6 +38,44 @@ rules:
 flows: {capacity: 12000}
 lcores: [{stages: rx}, {stages: parse}, {stages: parse}, {stages: tx}]
 )";
+
+// Where the demo records, until it ends. In a read-only container it may have to do without.
+class DemoFolder {
+ public:
+  DemoFolder() {
+    const char* const chosen =
+        std::getenv("TMPDIR");  // NOLINT(concurrency-mt-unsafe): no other thread runs yet
+    for (const std::string place : {chosen != nullptr ? chosen : "/tmp", "/dev/shm"}) {
+      path_ = place + "/ringpipe-demo-XXXXXX";
+      if (place.find_first_of("\"\\${}") == std::string::npos && mkdtemp(path_.data()) != nullptr)
+        return;
+    }
+    path_.clear();
+  }
+  DemoFolder(const DemoFolder&) = delete;
+  DemoFolder& operator=(const DemoFolder&) = delete;
+  ~DemoFolder() {
+    std::error_code ignored;
+    if (!path_.empty()) std::filesystem::remove_all(path_, ignored);
+  }
+
+  [[nodiscard]] std::string configuration() const {
+    const std::string history =
+        path_.empty() ? "discard: true" : "record: \"" + path_ + "\", keep: {size: 4MB}";
+    std::string text = demo_configuration;
+    return text.replace(text.find("HISTORY"), std::strlen("HISTORY"), history);
+  }
+  // It has a place for the page's URL.
+  [[nodiscard]] std::string welcome() const {
+    return "The demo is running. Open {} to watch it; Ctrl-C ends it.\n" +
+           (path_.empty() ? ""
+                          : "It records a sample of its traffic. Try: ringpipe recall " + path_ +
+                                " --since 10s --list\n");
+  }
+
+ private:
+  std::string path_;
+};
 
 void apply_overrides(const Options& options, config::Config& config) {
   if (!options.socket.empty()) config.control_socket = options.socket;
@@ -95,7 +134,7 @@ void warn(const config::Config& config, const Plan& plan) {
 
 // In this order, so that whatever can fail does so before a file changes.
 int serve(const config::Config& config, const Plan& plan, const Options& options,
-          const Signals& signals, bool is_demo) {
+          const Signals& signals, const std::string& welcome) {
   refuse_file_conflicts(config, options.summary);
   refuse_unusable_filters(config);
   require_writable(options.summary);
@@ -121,7 +160,7 @@ int serve(const config::Config& config, const Plan& plan, const Options& options
       return route(path, pipeline, supervisor.is_forwarding());
     });
     log::info("status page and metrics at {}", url);
-    if (is_demo) fmt::print("The demo is running. Open {} to watch it; Ctrl-C ends it.\n", url);
+    if (!welcome.empty()) fmt::print(fmt::runtime(welcome), url);
     std::fflush(stdout);
   }
   supervisor.run();
@@ -148,18 +187,18 @@ int run(const Options& options) {
   limited.count = wanted.count;
   limited.duration = wanted.duration;
   apply_overrides(options, wanted.config);
-  return serve(wanted.config, make_plan(wanted.config, host::allowed_cpus()), limited, signals,
-               false);
+  return serve(wanted.config, make_plan(wanted.config, host::allowed_cpus()), limited, signals, {});
 }
 
 int demo(const Options& options) {
   const Signals signals{SIGINT, SIGTERM, SIGHUP};
-  config::Config config = config::load_text(demo_configuration, "", vocabulary());
+  const DemoFolder folder;
+  config::Config config = config::load_text(folder.configuration(), "", vocabulary());
   config.listen = config::parse_endpoint(default_listen);
   apply_overrides(options, config);
   Plan plan = make_plan(config, host::allowed_cpus());
   plan.warnings.clear();  // its lcores are light enough to share any CPU
-  return serve(config, plan, options, signals, true);
+  return serve(config, plan, options, signals, folder.welcome());
 }
 
 int check(const Options& options) {

@@ -54,8 +54,7 @@ CaptureRequest capture_request(const Json& request, const Pipeline& pipeline) {
   return wanted;
 }
 
-CommunityId id_in(const Json& request) {
-  const std::string text = request.at("id");
+CommunityId id_of(const std::string& text) {
   const std::optional<CommunityId> id = parse_community_id(text);
   if (!id)
     throw config::Error(config::quote(text) +
@@ -68,29 +67,39 @@ std::string largest_flows(const Json& request, Pipeline& pipeline) {
   if (count == 0 || count > config::limits::listed_flows)
     throw config::Error("--top takes a number from 1 to 10000");
   std::string text = R"({"flows":[)";
-  const std::optional id = request.contains("id") ? std::optional{id_in(request)} : std::nullopt;
+  const std::optional id =
+      request.contains("id") ? std::optional{id_of(request["id"])} : std::nullopt;
   for (const FlowRecord& record : pipeline.flows().largest(count, id))
     append_json(record, text.ends_with('[') ? text : text += ',');
   return text + "]}\n";
 }
 
-std::string change_shunts(const Json& request, ShuntList& shunts) {
+std::string change_shunts(const Json& request, ShuntList& shunts, bool keeps) {
   constexpr double longest = 365 * 86400;
-  const CommunityId id = id_in(request);
   const double seconds = request.value("seconds", 3600.0);
-  if (seconds <= 0 || seconds > longest) throw config::Error("a shunt lasts at most 365d");
-  if (!request.value("remove", false))
-    return line_of({{"live", shunts.add(id, static_cast<Time>(seconds * second))}});
-  shunts.remove(id);
+  if (seconds <= 0 || seconds > longest)
+    throw config::Error(keeps ? "a flow is kept for at most 365d" : "a shunt lasts at most 365d");
+  const auto duration = static_cast<Time>(seconds * second);
+  if (keeps && request.contains("ids")) {
+    std::vector<CommunityId> ids;
+    for (const Json& id : request["ids"]) ids.push_back(id_of(id));
+    shunts.keep_all(ids, duration);
+  } else if (request.value("remove", false)) {
+    shunts.remove(id_of(request.at("id")), keeps);
+  } else {
+    return line_of({{"live", shunts.add(id_of(request.at("id")), duration, keeps)}});
+  }
   return "{}\n";
 }
 
-std::string list_shunts(const ShuntList& shunts) {
+std::string list_shunts(const ShuntList& shunts, bool kept) {
   Json list = Json::array();
   const Time now = steady_time();
-  for (const auto& [number, shunt] : shunts.all())
+  for (const auto& [number, shunt] : shunts.all()) {
+    if (shunt.keeps != kept) continue;
     list.push_back({{"community_id", to_text(shunt.id)},
                     {"seconds_left", in_seconds(std::max(shunt.until, now) - now)}});
+  }
   return line_of({{"shunts", list}});
 }
 
@@ -214,8 +223,9 @@ std::string ControlServer::answer(Client& client) {
     return {};
   }
   if (command == "flows") return largest_flows(request, pipeline_);
-  if (command == "shunt") return change_shunts(request, shunts_);
-  if (command == "shunts") return list_shunts(shunts_);
+  if (command == "shunt" || command == "keep")
+    return change_shunts(request, shunts_, command == "keep");
+  if (command == "shunts" || command == "kept") return list_shunts(shunts_, command == "kept");
   if (command == "drain") {
     pipeline_.drain_output(request.at("port"), !request.value("undo", false));
     return status_json(pipeline_.snapshot()) + "\n";

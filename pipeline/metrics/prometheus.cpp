@@ -56,6 +56,7 @@ class SnapshotCollectable final : public prometheus::Collectable {
   [[nodiscard]] std::vector<MetricFamily> Collect() const override {
     Families families;
     add_rings_and_ports(families);
+    add_recordings(families);
     add_packets(families);
     add_flows(families);
     add_latency(families);
@@ -102,6 +103,22 @@ class SnapshotCollectable final : public prometheus::Collectable {
     out.begin("removed_ports_sent_packets_total",
               "Packets sent to ports that reloads have removed.");
     out.sample(now_.sent_to_removed_ports);
+  }
+
+  void add_recordings(Families& out) const {
+    const auto add = [&](std::string_view name, const char* help, auto value_of) {
+      out.begin(name, help);
+      for (const Snapshot::Port& port : now_.ports) {
+        if (port.recording) out.sample(value_of(port, *port.recording), {{"port", port.name}});
+      }
+    };
+    add("recording_seconds", "How far back the recording goes.",
+        [](auto& port, auto& /*kept*/) { return port.recorded_seconds(); });
+    add("recording_bytes", "The size of the recording and its index.",
+        [](auto& /*port*/, auto& kept) { return kept.bytes; });
+    add("recording_deleted_for_room_total",
+        "Files that were deleted for the size or the free space.",
+        [](auto& /*port*/, auto& kept) { return kept.deleted_for_room; });
   }
 
   void add_packets(Families& out) const {

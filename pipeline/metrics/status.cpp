@@ -3,6 +3,7 @@
 #include <fmt/format.h>
 #include <nlohmann/json.hpp>
 
+#include "config/date.hpp"
 #include "config/text.hpp"
 
 namespace ringpipe {
@@ -84,6 +85,14 @@ std::string status_json(const Snapshot& snapshot) {
                                   {"flows", port.flows},
                                   {"peers", port.peers},
                                   {"shed", port.shed}};
+    if (const auto& kept = port.recording) {
+      status["ports"][port.name]["recording"] = {
+          {"since", kept->oldest != 0 ? Json(config::date_text(kept->oldest)) : Json{}},
+          {"seconds", port.recorded_seconds()},
+          {"bytes", kept->bytes},
+          {"files", kept->files},
+          {"deleted_for_room", kept->deleted_for_room}};
+    }
   }
   // Appended, since an ordered object searches all its keys at each insertion.
   auto& rules = (status["rules"] = Json::object()).get_ref<Json::object_t&>();

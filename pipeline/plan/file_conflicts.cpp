@@ -38,8 +38,8 @@ std::string identity(const Use& use) {
   struct stat status {};
   const int result = use.path == "-" ? fstat(use.writes ? STDOUT_FILENO : STDIN_FILENO, &status)
                                      : stat(use.path.c_str(), &status);
-  if (result != 0) return resolved(use.path);
-  if (!S_ISREG(status.st_mode) && !S_ISFIFO(status.st_mode)) return {};
+  if (result != 0) return (resolved(use.path) / "").lexically_normal();
+  if (!S_ISREG(status.st_mode) && !S_ISFIFO(status.st_mode) && !S_ISDIR(status.st_mode)) return {};
   return fmt::format("{}:{}", status.st_dev, status.st_ino);
 }
 
@@ -59,6 +59,11 @@ void refuse_file_conflicts(const config::Config& config, const std::string& summ
     if (!port.removes_rotated_files) continue;
     for (const auto& rotated : pcap::rotated_files(resolved(port.target))) {
       writes.push_back({"the rotation of " + describe(port), port.place, rotated.second, true});
+    }
+    for (const config::Port& other : config.ports) {
+      if (other.is_file && !other.is_read && !fs::exists(other.target) &&
+          pcap::rotation_number(resolved(port.target), resolved(other.target)))
+        writes.push_back({"the rotation of " + describe(port), port.place, other.target, true});
     }
   }
   if (config.flows && !config.flows->log.empty())

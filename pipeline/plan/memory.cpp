@@ -36,7 +36,7 @@ void add_flows(const Plan& plan, const config::Config& config, const config::Flo
       uses.push_back({name, stages * (plan.flows_per_stage * bytes + HugeMemory::page_size)});
   };
   add_per_flow(config.has(&Effects::cuts_flows), "the flows' Community IDs, for shunts",
-               sizeof(ShuntSet::value_type));
+               sizeof(std::uint64_t));
   add_per_flow(config.follows_streams(), "the flows' handshakes and sequence numbers",
                sizeof(FlowStream));
   // A flow's own four tallies hold what one output gets and loses.

@@ -49,13 +49,20 @@ void FlowKeeper::stop() {
   // IPFIX takes this long over a million records. It is for all tables together.
   const Time deadline = steady_time() + 5 * second;
   for (FlowTable& table : tables_) table.end_all(deadline);
-  std::ranges::for_each(outlets_, &RecordOutlet::stop);
+  for (RecordOutlet& outlet : outlets_) {
+    const std::uint64_t before = outlet.lost();
+    outlet.stop(deadline);
+    if (outlet.lost() != before)
+      log::warning("{} flow records were lost at the end, because the {} did not take them in time",
+                   outlet.lost() - before, outlet.name() == "log" ? "log" : "collector");
+  }
 }
 
 std::size_t FlowKeeper::send_shunts(const std::shared_ptr<const ShuntSet>& shunts) {
-  shunts_.set(shunts->size());
+  shunts_.set(shunts->shunted.size());
   for (Lcore* const lcore : lcores_)
-    lcore->send(message::SwapShunts{shunts->empty() ? nullptr : shunts});
+    lcore->send(
+        message::SwapShunts{shunts->shunted.empty() && shunts->kept.empty() ? nullptr : shunts});
   return lcores_.size();
 }
 

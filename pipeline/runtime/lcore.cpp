@@ -123,7 +123,7 @@ bool Lcore::come_to(Standstill& standstill, const LcoreChange& next) {
   --standstill.parsing;
   wait_until(true, [&] { return standstill.parsing == 0; });
   if (--standstill.sending == 0 && decide(Outcome::reached)) {
-    std::swap(tunnel_ports, *standstill.tunnels);
+    if (standstill.tunnels) std::swap(tunnel_ports, *standstill.tunnels);
     standstill.outcome = Outcome::agreed;
   }
   wait_until(false, [&] { return standstill.outcome == Outcome::agreed; });

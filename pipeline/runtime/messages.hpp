@@ -30,8 +30,9 @@ struct Standstill {
   // How many lcores have not yet emptied their RX stage, their parse stage, and stopped polling.
   std::atomic<std::size_t> receiving, parsing, sending;
   std::atomic<Outcome> outcome{Outcome::pending};
-  Time deadline;                         // a stalled output can keep a parse stage from emptying
-  std::unique_ptr<TunnelPorts> tunnels;  // which the last lcore to stop exchanges for the process's
+  Time deadline;  // a stalled output can keep a parse stage from emptying
+  std::unique_ptr<TunnelPorts>
+      tunnels;  // if set, the last lcore to stop exchanges it for the process's
 };
 
 // All that a start or a reload changes on one lcore. The lcore exchanges the parts for its own, so

@@ -43,6 +43,7 @@ void Pipeline::start() {
 
 void Pipeline::drain() {
   if (std::exchange(is_draining_, true)) return;
+  note_input_losses();
   for (Lcore& lcore : lcores_) lcore.send(message::Drain{});
 }
 
@@ -123,9 +124,10 @@ void Pipeline::maintain_ports() {
   log_advice();
 }
 
-// A packet that is lost before it reaches a flow table may be of any flow that is live.
+// A packet that is lost before it reaches a flow table may be of any flow that is live. A
+// recording notes those, and what its own rings have lost.
 void Pipeline::note_input_losses() {
-  if (!flows_ || config_.reads_only_files()) return;
+  if (config_.reads_only_files()) return;
   std::uint64_t lost = 0;
   for (const auto& open : ports_) lost += open->port->missed();
   for (const Lcore& lcore : lcores_) {
@@ -133,6 +135,13 @@ void Pipeline::note_input_losses() {
       lost += drop_reasons[reason].on_purpose() ? 0 : lcore.rx->ledger().dropped(reason);
   }
   if (lost > std::exchange(input_losses_, lost)) run_.deliveries.last_input_loss = wall_time();
+  for (const auto& open : ports_) {
+    if (!open->config.is_recording) continue;
+    std::uint64_t in_rings = 0;
+    for (const OpenPort::Queue& queue : open->queues)
+      in_rings += queue.ring.stats().dropped + queue.ring.stats().shed;
+    open->port->hear_of_losses({in_rings, lost});
+  }
 }
 
 // The words are the same each time, so that the log folds the repeats.

@@ -182,6 +182,9 @@ void PortTable::maintain() {
     open->port->maintain();
     open->port->log_refusal();
   }
+  for (const auto& old : leaving_) {
+    if (old->config.stream_endpoint) old->port->maintain();  // to see how far its peers have read
+  }
   handle_events();
 }
 
@@ -283,6 +286,7 @@ void PortTable::read_sent(Snapshot& snapshot) const {
                               .state = open->state,
                               .cause = open->cause,
                               .draining = open->is_draining,
+                              .recording = port.recording(),
                               .peers = port.peers()});
   }
 }

@@ -27,10 +27,14 @@ std::vector<std::string> Pipeline::switch_to(std::unique_ptr<NextState> next, co
 
   const Deliveries::Pause pause{run_.deliveries};
   // The lcores switch first, since only they can still refuse.
-  const auto standstill =
-      next->rewires ? std::make_shared<Standstill>(lcores_.size(), steady_time() + patience,
-                                                   std::make_unique<TunnelPorts>(next->config))
-                    : nullptr;
+  auto tunnels = std::make_unique<TunnelPorts>(next->config);
+  if (tunnels->text() == tunnel_ports.text()) tunnels.reset();
+  std::unique_lock other_parsers{tunnel_ports_mutex, std::defer_lock};
+  if (tunnels) other_parsers.lock();
+  const auto standstill = next->rewires
+                              ? std::make_shared<Standstill>(
+                                    lcores_.size(), steady_time() + patience, std::move(tunnels))
+                              : nullptr;
   names_.follow(next->config.ports);
   ports_.expect(next->added & ~next->removed);
   for (std::size_t i = 0; i < lcores_.size(); ++i) {
@@ -39,6 +43,7 @@ std::vector<std::string> Pipeline::switch_to(std::unique_ptr<NextState> next, co
   }
   // They borrow from `next`, so even one that sticks now must be waited for.
   while (!await_answers(serve)) serve(100 * millisecond);
+  if (other_parsers) other_parsers.unlock();
   if (standstill && standstill->outcome != Standstill::Outcome::agreed) {
     names_.follow(config_.ports);
     ports_.expect(0);

@@ -10,6 +10,7 @@
 #include "stages/base/latency.hpp"
 #include "stages/flows/flow_table.hpp"
 #include "stages/packet/reassembler.hpp"
+#include "stages/ports/port.hpp"
 
 namespace ringpipe {
 
@@ -42,8 +43,16 @@ struct Snapshot {
     PortState state = PortState::up;
     std::string cause{};
     bool draining = false;
+    std::optional<ringpipe::Port::Recording> recording{};
     std::uint64_t peers = 0, flows = 0, shed = 0;
 
+    // How far back its recording goes.
+    [[nodiscard]] double recorded_seconds() const {
+      const Time now = wall_time();
+      return recording && recording->oldest != 0
+                 ? in_seconds(now - std::min(now, recording->oldest))
+                 : 0;
+    }
     [[nodiscard]] std::string state_name() const {
       return std::string{port_state_names[static_cast<std::size_t>(state)]};
     }

@@ -49,6 +49,7 @@ class PacketEditor {
 
   void drop(ActionPacket& item, DropReason reason) {
     if (flows != nullptr) flows->count_drop(*item.tracked, reason);
+    if (!recordings_.empty()) tell_recordings(item, reason);
     if (reason != reason_) free_dropped();
     reason_ = reason;
     dropped_[dropped_count_++] = std::exchange(item.packet, nullptr);
@@ -64,7 +65,9 @@ class PacketEditor {
   bool edit(ActionPacket& item, Bytes front, std::size_t from, std::size_t to);
 
   // For the router: before a rule's actions, and after each. True if that one dropped any.
-  void begin(const Burst& burst, std::string_view rule) {
+  void begin(const Burst& burst, std::string_view rule,
+             std::span<const std::shared_ptr<CutNotices>> recordings) {
+    recordings_ = recordings;
     originals_ = burst.headers.data();
     rule_ = rule;
   }
@@ -82,9 +85,11 @@ class PacketEditor {
  private:
   const Headers& parse_again(ActionPacket& item);
   void free_dropped();
+  void tell_recordings(const ActionPacket& item, DropReason reason);
 
   Ledger& ledger_;
   std::string_view rule_;
+  std::span<const std::shared_ptr<CutNotices>> recordings_;
   const Headers* originals_ = nullptr;
   DropReason reason_{"rule"};
   bool has_dropped_ = false;

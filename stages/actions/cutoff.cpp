@@ -84,6 +84,7 @@ class Cutoff final : public Action {
       const TrackedPacket& packet = *item.tracked;
       if (packet.flow == nullptr || (item.packet->ol_flags & is_invented) != 0) continue;
       packet.flow->meets_cutoff = true;
+      if (editor.flows->is_kept(*packet.flow)) continue;
       if (settings_.then == Settings::Then::close && packet.flow->key.proto == ip_protocol::tcp) {
         pass_or_close(item, editor);
       } else if (!passes(item, *editor.flows)) {

@@ -36,6 +36,13 @@ bool PacketEditor::edit(ActionPacket& item, Bytes front, std::size_t from, std::
   return true;
 }
 
+void PacketEditor::tell_recordings(const ActionPacket& item, DropReason reason) {
+  if (flows == nullptr || item.tracked->flow == nullptr || reason == DropReason{"duplicate"})
+    return;
+  for (const auto& notices : recordings_)
+    flows->tell_of_cut(*item.tracked->flow, time_of(item.packet), reason, *notices);
+}
+
 void PacketEditor::free_dropped() {
   if (dropped_count_ == 0) return;
   ledger_.drop(Packets{dropped_}.first(std::exchange(dropped_count_, 0)), reason_, {rule_});

@@ -77,7 +77,9 @@ class FlowLog final : public RecordWriter {
     while (begun_ && done < bytes.size() && !must_stop) {
       const ssize_t count = file_.write(bytes.subspan(done));
       if (count < 0 && errno != EINTR) break;
-      done += std::max<ssize_t>(count, 0);
+      const Bytes taken = bytes.subspan(done, std::max<ssize_t>(count, 0));
+      written.add(std::ranges::count(taken, '\n'));
+      done += taken.size();
     }
     if (begun_ && done < bytes.size()) {
       report_failure();
@@ -91,7 +93,6 @@ class FlowLog final : public RecordWriter {
       file_.name_by_time(first_time_.value_or(0));
       file_.prune();
     }
-    written.add(std::ranges::count(bytes.first(done), '\n'));
     lost.add(std::ranges::count(bytes.subspan(done), '\n'));
     lines_.clear();
   }

@@ -75,6 +75,17 @@ void FlowTable::start_shedding(FlowEntry& flow, config::PortId port) {
     Tallies::set_count(*mark, 1);
 }
 
+void FlowTable::tell_of_cut(FlowEntry& flow, Time time, DropReason reason, CutNotices& notices) {
+  Tallies::Tally* const told = tallies_.find(flow.tallies, tally_tag::first_notice + notices.port);
+  if (told == nullptr ||
+      (Tallies::count_of(*told) != 0 &&
+       distance(Tallies::count_of(*told) * millisecond, time) < CutNotices::repeat_time))
+    return;
+  FlowKey key = flow.key;
+  key.spare = 0;
+  if (notices.ring.try_push({key, time, reason})) Tallies::set_count(*told, time / millisecond);
+}
+
 std::size_t FlowTable::scrub() {
   for (std::size_t step = 0; step < entries_per_step && scrub_->next <= used_; ++step) {
     FlowEntry& flow = entries_[scrub_->next++];

@@ -436,9 +436,9 @@ std::array<std::uint64_t, 2> FlowTable::ids_of(FlowEntry& flow) {
   return {ids_[number], is_esp ? load<std::uint64_t>(&detail.origin) : 0};
 }
 
-bool FlowTable::is_among_shunts(FlowEntry& flow) {
-  return std::ranges::any_of(ids_of(flow), [this](std::uint64_t id) {
-    return id != 0 && std::ranges::binary_search(*shunts_, id);
+bool FlowTable::is_among(const std::vector<std::uint64_t>& ids, FlowEntry& flow) {
+  return !ids.empty() && std::ranges::any_of(ids_of(flow), [&](std::uint64_t id) {
+    return id != 0 && std::ranges::binary_search(ids, id);
   });
 }
 

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "config/limits.hpp"
+#include "stages/flows/cut_notices.hpp"
 #include "stages/flows/encryption.hpp"
 #include "stages/flows/hello_collector.hpp"
 #include "stages/flows/number_set.hpp"
@@ -14,8 +15,11 @@
 
 namespace ringpipe {
 
-// The flows that are cut off by request: the first bytes of their Community IDs, sorted.
-using ShuntSet = std::vector<std::uint64_t>;
+// The flows that every `cutoff` cuts off by request, and those that none does: the first bytes of
+// their Community IDs, sorted.
+struct ShuntSet {
+  std::vector<std::uint64_t> shunted, kept;
+};
 
 // A request for the largest flows, which a table answers a little at a time.
 struct FlowListing {
@@ -120,7 +124,9 @@ class FlowTable {
     return flow.is_shed && is_shed_at(flow, port);
   }
   void start_shedding(FlowEntry& flow, config::PortId port);
-  bool is_shunted(FlowEntry& flow) { return shunts_ && is_among_shunts(flow); }
+  void tell_of_cut(FlowEntry& flow, Time time, DropReason reason, CutNotices& notices);
+  bool is_shunted(FlowEntry& flow) { return shunts_ && is_among(shunts_->shunted, flow); }
+  bool is_kept(FlowEntry& flow) { return shunts_ && is_among(shunts_->kept, flow); }
 
   // Null for none. Returns the set that it replaces.
   std::shared_ptr<const ShuntSet> swap_shunts(std::shared_ptr<const ShuntSet> shunts) {
@@ -238,7 +244,7 @@ class FlowTable {
                      const Arrival& arrival, bool from_dst);
   void set_name(FlowEntry& flow, std::string_view name);
   std::array<std::uint64_t, 2> ids_of(FlowEntry& flow);
-  bool is_among_shunts(FlowEntry& flow);
+  bool is_among(const std::vector<std::uint64_t>& ids, FlowEntry& flow);
 
   // flow_reuse.cpp has these, which tell a new connection on a used five-tuple.
   void note_origin(FlowEntry& flow, const Packet* packet, const Arrival& arrival, bool from_dst);

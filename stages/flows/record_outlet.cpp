@@ -34,10 +34,10 @@ RecordOutlet::RecordOutlet(std::string_view name, std::unique_ptr<RecordWriter> 
     feeds_.emplace_back(waker_, writer_->wants_progress);
 }
 
-void RecordOutlet::stop() {
+void RecordOutlet::stop(Time soft_deadline) {
   closed_ = true;
   waker_.wake();
-  const Time last_chance = steady_time() + 2 * RecordFeed::patience;
+  const Time last_chance = std::max(steady_time(), soft_deadline) + 2 * RecordFeed::patience;
   Time deadline = 0;
   for (std::uint64_t done = ~std::uint64_t{0}; thread_.is_running();
        std::this_thread::sleep_for(std::chrono::microseconds{200})) {

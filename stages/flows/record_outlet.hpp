@@ -73,8 +73,9 @@ class RecordOutlet {
 
   RecordFeed& feed(std::size_t lcore) { return feeds_[lcore]; }
   void start() noexcept { thread_.start(); }
-  // Writes what is waiting, for as long as that makes progress.
-  void stop();
+  // Writes what is waiting, for as long as that makes progress, and until shortly past
+  // `soft_deadline`.
+  void stop(Time soft_deadline = 0);
 
   // The rest is for any thread.
   [[nodiscard]] std::string_view name() const { return name_; }

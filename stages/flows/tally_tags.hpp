@@ -22,7 +22,8 @@ inline constexpr Tallies::Tag first_dropped = 5;
 inline constexpr Tallies::Tag first_sent = first_dropped + 2 * drop_reasons.size();
 inline constexpr Tallies::Tag first_lost = first_sent + config::limits::ports;
 inline constexpr Tallies::Tag first_shed = first_lost + config::limits::ports * per_losing_port;
-inline constexpr Tallies::Tag first_pin = first_shed + config::limits::ports;
+inline constexpr Tallies::Tag first_notice = first_shed + config::limits::ports;
+inline constexpr Tallies::Tag first_pin = first_notice + config::limits::ports;
 inline constexpr Tallies::Tag first_cutoff = first_pin + config::limits::rules;
 inline constexpr Tallies::Tag per_cutoff = 5;
 inline constexpr Tallies::Tag end = 0xffff;
@@ -46,7 +47,7 @@ constexpr Tallies::Tag of_other_side(Tallies::Tag tag) {
 // The output that a tally is about, as a set, which is empty for the other kinds.
 constexpr config::PortSet output_of(Tallies::Tag tag) {
   if (tag < first_sent || tag >= first_pin) return 0;
-  if (tag >= first_shed) return config::port_bit(tag - first_shed);
+  if (tag >= first_shed) return config::port_bit((tag - first_shed) % config::limits::ports);
   return config::port_bit(tag < first_lost ? tag - first_sent
                                            : (tag - first_lost) / per_losing_port);
 }

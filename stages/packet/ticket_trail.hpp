@@ -18,6 +18,8 @@ class TicketTrail {
     step = {ticket, end};
   }
 
+  [[nodiscard]] bool is_empty() const { return count_ == 0; }
+
   // Visits the packets that end after `from`, up to `to`. False if some of them are forgotten.
   template <typename Visit>
   bool each_between(std::uint64_t from, std::uint64_t to, Visit visit) const {

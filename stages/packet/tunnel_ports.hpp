@@ -2,6 +2,8 @@
 #pragma once
 
 #include <bitset>
+#include <shared_mutex>
+#include <string>
 #include <vector>
 
 #include "stages/packet/layer_table.hpp"
@@ -12,6 +14,11 @@ class TunnelPorts {
  public:
   // The table's defaults, except for the tunnels that the configuration names.
   explicit TunnelPorts(const config::Config& config = {});
+  // From its `text`. What is not known is passed over.
+  explicit TunnelPorts(const std::string& text);
+
+  // Each port and then its tunnel, as a recording notes them.
+  [[nodiscard]] const std::string& text() const { return text_; }
 
   [[nodiscard]] bool may_be_tunnel(std::size_t source, std::size_t destination) const {
     if ((hints_[destination % hint_count] | hints_[source % hint_count]) == 0) [[likely]]
@@ -31,13 +38,19 @@ class TunnelPorts {
 
  private:
   static constexpr std::size_t hint_count = 1024;
+  static constexpr std::size_t any_tunnel = wrapper_count;
+
+  void assign(std::uint16_t port, std::size_t tunnel);
 
   std::array<std::uint8_t, hint_count> hints_{};  // the next two, folded to stay in the cache
   std::bitset<65536> destinations_, sources_, any_tunnels_;
-  std::vector<Layer> layers_;
+  std::vector<Layer> layers_ = std::vector<Layer>(destinations_.size());
+  std::string text_;
 };
 
 // The process's, which changes only while no lcore polls its stages.
 extern TunnelPorts tunnel_ports;
+// Any other thread that parses packets shares this meanwhile.
+extern std::shared_mutex tunnel_ports_mutex;
 
 }  // namespace ringpipe

@@ -105,6 +105,15 @@ WrittenRecord written_record(Format format, const std::uint8_t* at) {
   return {16 + length, length, load<std::uint32_t>(at) * second + load<std::uint32_t>(at + 4)};
 }
 
+std::vector<std::uint8_t> comment_block(Time time, std::string_view comment) {
+  std::vector<std::uint8_t> body;
+  add(body, std::uint32_t{0}, static_cast<std::uint32_t>(time >> 32),
+      static_cast<std::uint32_t>(time));
+  add_option(body, option::comment, comment);
+  add(body, end_of_options);
+  return make_block(block::statistics, body);
+}
+
 std::vector<std::uint8_t> statistics_block(std::uint64_t missed) {
   constexpr std::uint16_t dropped_option = 5;
   const Time now = wall_time();

@@ -72,6 +72,8 @@ struct WrittenRecord {
 // Reads back what write_record wrote.
 WrittenRecord written_record(Format format, const std::uint8_t* at);
 
+// A statistics block that holds only a comment. Wireshark shows no frame for it.
+std::vector<std::uint8_t> comment_block(Time time, std::string_view comment);
 // The block that ends a live capture, and says how many packets it missed.
 std::vector<std::uint8_t> statistics_block(std::uint64_t missed);
 inline constexpr std::size_t missed_offset = 24;

@@ -16,7 +16,10 @@ InputFile::InputFile(const std::string& path, Annotations* annotations,
       file_(path == "-" ? fcntl(STDIN_FILENO, F_DUPFD_CLOEXEC, 0)
                         : open(path.c_str(), O_RDONLY | O_NONBLOCK | O_CLOEXEC)),
       reader_([this](MutableBytes room) { return read(room); },
-              [this](std::uint32_t link_type) { log_link_type(link_type); }, annotations) {
+              [this](std::uint32_t link_type) { log_link_type(link_type); }, annotations,
+              [this](std::uint64_t offset) {
+                lseek(file_.get(), static_cast<off_t>(position_ = offset), SEEK_SET);
+              }) {
   struct stat status {};
   if (!file_ || fstat(file_.get(), &status) != 0) throw_system_error("cannot open " + name_);
   if (S_ISDIR(status.st_mode)) throw_system_error("cannot open " + name_, EISDIR);
@@ -42,6 +45,7 @@ std::optional<std::size_t> InputFile::read(MutableBytes room) {
   const ssize_t count = ::read(file_.get(), room.data(), room.size());
   if (count < 0 && (errno == EAGAIN || errno == EINTR)) return std::nullopt;
   if (count < 0) throw_system_error("cannot read");
+  if (count == 0 && is_growing_ && !reader_.stream().is_compressed()) return std::nullopt;
   position_ += count;
   return count;
 }

@@ -22,6 +22,10 @@ class InputFile {
   // It says nothing of its link types in the log.
   void keep_quiet() { quiet_ = true; }
 
+  // While it is, a plain file's end only means that no more is there yet.
+  void set_growing(bool is_growing) { is_growing_ = is_growing; }
+  Reader& reader() { return reader_; }
+
   [[nodiscard]] int descriptor() const { return file_.get(); }
   [[nodiscard]] bool is_regular() const { return is_regular_; }
   [[nodiscard]] std::uint64_t size() const { return size_; }  // 0 if it is unknown
@@ -35,7 +39,7 @@ class InputFile {
   std::string name_;
   Descriptor file_;
   bool is_regular_ = false;
-  bool quiet_ = false;
+  bool quiet_ = false, is_growing_ = false;
   std::uint64_t size_ = 0;
   std::uint64_t position_ = 0;
   Reader reader_;

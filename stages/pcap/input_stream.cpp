@@ -1,6 +1,7 @@
 #include "stages/pcap/input_stream.hpp"
 
 #include <stdexcept>
+#include <utility>
 
 #include <fmt/core.h>
 
@@ -9,14 +10,11 @@
 namespace ringpipe::pcap {
 namespace {
 
-// Small enough for what was read to be in the cache still when it is copied on.
-constexpr std::size_t read_size = std::size_t{128} << 10;
-
 class Decompressor {
  public:
   Decompressor(const Compression& compression, ReadFunction read, Bytes start)
       : compression_(compression), read_(std::move(read)), buffer_(start.begin(), start.end()) {
-    buffer_.resize(std::max(read_size, start.size()));
+    buffer_.resize(std::max(InputStream::most_read, start.size()));
     input_ = Bytes{buffer_}.first(start.size());
   }
 
@@ -67,8 +65,9 @@ bool InputStream::refill(std::size_t count) {
   std::copy(buffer_.begin() + static_cast<std::ptrdiff_t>(begin_),
             buffer_.begin() + static_cast<std::ptrdiff_t>(end_), buffer_.begin());
   end_ -= begin_;
-  begin_ = 0;
-  const std::size_t wanted = std::max(count, read_size);
+  buffer_position_ += std::exchange(begin_, 0);
+  const std::size_t wanted = std::max(count, read_size_);
+  read_size_ = std::min(2 * read_size_, most_read);
   if (buffer_.size() < wanted) buffer_.resize(wanted);
   while ((end_ < count || !sniffed_) && !ended_) {
     const std::optional<std::size_t> read = read_({&buffer_[end_], wanted - end_});
@@ -80,10 +79,38 @@ bool InputStream::refill(std::size_t count) {
   return end_ >= count;
 }
 
+void InputStream::seek(std::uint64_t offset) {
+  constexpr std::size_t least_read = 2048;
+  const auto is_at_hand = [&] {
+    return offset >= buffer_position_ && offset <= buffer_position_ + end_;
+  };
+  while (is_compressed_ && offset > buffer_position_ + end_ && !ended_) {
+    begin_ = end_;
+    refill(1);
+  }
+  if (is_at_hand()) {
+    begin_ = offset - buffer_position_;
+    return;
+  }
+  if (is_compressed_ || !seek_) throw std::runtime_error("it is shorter than its index says");
+  // Packets that lie far apart are read one by one, and those that lie close in growing runs.
+  if (offset - (buffer_position_ + end_) > least_read * 8) read_size_ = least_read;
+  seek_(buffer_position_ = offset);
+  begin_ = end_ = 0;
+  ended_ = false;
+}
+
+void InputStream::forget_buffered() {
+  if (is_compressed_ || !seek_) return;
+  end_ = begin_;
+  seek_(position());
+}
+
 void InputStream::decompress_if_needed() {
   sniffed_ = true;
   const Compression* const compression = compression_by_content({data(), size()});
   if (compression == nullptr) return;
+  is_compressed_ = true;
   const auto decompressor =
       std::make_shared<Decompressor>(*compression, std::move(read_), Bytes{data(), size()});
   read_ = [decompressor](MutableBytes room) { return decompressor->read(room); };

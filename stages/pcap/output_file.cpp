@@ -63,20 +63,27 @@ bool rename_if_free(const fs::path& from, const fs::path& to) {
 
 }  // namespace
 
+Format format_by_name(std::string_view path) {
+  return config::lower_case(without_compression(path)).ends_with(".pcapng") ? Format::pcapng
+                                                                            : Format::pcap;
+}
+
+std::optional<std::uint64_t> rotation_number(const fs::path& path, const fs::path& file) {
+  const std::string prefix = stem_of(path) + ".", name = file.filename();
+  if (!name.starts_with(prefix)) return std::nullopt;
+  const std::string_view rest = std::string_view{name}.substr(prefix.size());
+  const auto number = config::parse_integer(rest.substr(0, rest.find('.')));
+  // A longer number is more likely somebody's date than a count of ours.
+  return number && *number < 10'000'000 && file == rotated_path(path, *number) ? number
+                                                                               : std::nullopt;
+}
+
 std::map<std::uint64_t, fs::path> rotated_files(const fs::path& path) {
   std::map<std::uint64_t, fs::path> files;
-  const std::string prefix = stem_of(path) + ".";
   std::error_code unreadable;
   for (fs::directory_iterator entry{path.parent_path(), unreadable}, end; entry != end;
        entry.increment(unreadable)) {
-    const std::string name = entry->path().filename();
-    if (!name.starts_with(prefix)) continue;
-    const std::string_view rest = std::string_view{name}.substr(prefix.size());
-    const auto number = config::parse_integer(rest.substr(0, rest.find('.')));
-    // A longer number is more likely somebody's date than a count of ours.
-    if (number && *number < 10'000'000 && entry->path() == rotated_path(path, *number)) {
-      files[*number] = entry->path();
-    }
+    if (const auto number = rotation_number(path, entry->path())) files[*number] = entry->path();
   }
   return files;
 }
@@ -131,10 +138,10 @@ OutputFile::~OutputFile() {
     unlink(path_.c_str());
 }
 
-bool OutputFile::is_still_at_its_path() const {
+bool OutputFile::is_at(const fs::path& path) const {
   struct stat held {
   }, named{};
-  return fstat(file_.get(), &held) == 0 && stat(path_.c_str(), &named) == 0 &&
+  return fstat(file_.get(), &held) == 0 && stat(path.c_str(), &named) == 0 &&
          held.st_dev == named.st_dev && held.st_ino == named.st_ino;
 }
 
@@ -163,6 +170,7 @@ void OutputFile::name_by_time(Time first_packet) {
   fs::path free = timed;
   for (std::uint64_t number = 1; !rename_if_free(path_, free) && errno == EEXIST; ++number)
     free = rotated_path(timed, number);
+  timed_path_ = free;
 }
 
 void OutputFile::prune() const {
@@ -236,7 +244,12 @@ bool OutputFile::begin(bool wait_for_reader) {
 bool OutputFile::follow_external_rotation() {
   if (!is_regular() || !file_) return false;
   if (compression_ == nullptr) size_ = std::max<off_t>(lseek(file_.get(), 0, SEEK_END), 0);
-  return !is_still_at_its_path();
+  return !is_still_at_its_path() && !is_at(timed_path_);
+}
+
+bool OutputFile::is_deleted() const {
+  struct stat status {};
+  return is_regular() && fstat(file_.get(), &status) == 0 && status.st_nlink == 0;
 }
 
 ssize_t OutputFile::write(Bytes bytes) {

@@ -16,6 +16,11 @@ namespace ringpipe::pcap {
 
 using config::Rotation;
 
+// pcapng for such as out.pcapng.zst, and otherwise pcap.
+Format format_by_name(std::string_view path);
+// The number of `file`, if that is a name which `path` is rotated to.
+std::optional<std::uint64_t> rotation_number(const std::filesystem::path& path,
+                                             const std::filesystem::path& file);
 // The files that `path` has been rotated to, by number: out.pcap becomes out.000001.pcap.
 std::map<std::uint64_t, std::filesystem::path> rotated_files(const std::filesystem::path& path);
 
@@ -41,6 +46,8 @@ class OutputFile {
   // Catches up with a program such as logrotate. True if that has taken the file away, so that it
   // is time to `begin` another.
   bool follow_external_rotation();
+  // True if somebody has deleted the file, so that what is written to it is lost.
+  [[nodiscard]] bool is_deleted() const;
   // Under a compressed name, each call makes a whole member, so the file is valid between calls.
   ssize_t write(Bytes bytes);
   // Gives a file whose name has a % the name that its time makes of that, as `tcpdump -G` does.
@@ -68,13 +75,15 @@ class OutputFile {
  private:
   enum class Kind { regular, named_pipe, stream };
 
-  [[nodiscard]] bool is_still_at_its_path() const;
+  [[nodiscard]] bool is_still_at_its_path() const { return is_at(path_); }
+  [[nodiscard]] bool is_at(const std::filesystem::path& path) const;
   bool set_aside();
   ssize_t write_plain(Bytes bytes);
   [[nodiscard]] bool has_reader() const;
 
   std::string name_;
   std::filesystem::path path_;
+  std::filesystem::path timed_path_;  // that the current file has been given, if any
   Rotation rotation_;
   bool preserve_;
   bool is_text_;

@@ -11,9 +11,7 @@ std::uint32_t Preamble::id_of(std::uint32_t interface) {
   return entry->second;
 }
 
-void Preamble::annotate(Packet* packet, PacketRecord& record) {
-  const Annotation annotation =
-      (packet->ol_flags & is_annotated) != 0 ? meta(packet).annotation : Annotation{};
+void Preamble::annotate(Annotation annotation, PacketRecord& record) {
   if (std::exchange(last_interface_, annotation.interface) != annotation.interface)
     last_id_ = id_of(annotation.interface);
   record.interface = last_id_;

@@ -15,7 +15,7 @@ class Preamble {
       : format_(format), port_(std::move(port)), annotations_(annotations) {}
 
   // For one lcore. Gives the record the packet's interface and options, which last until the next.
-  void annotate(Packet* packet, PacketRecord& record);
+  void annotate(Annotation annotation, PacketRecord& record);
 
   // For the writing thread. What a new file starts with; one that gets no packet needs an
   // interface.

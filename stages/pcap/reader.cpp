@@ -51,6 +51,7 @@ bool Reader::read_file_header() {
   if ((link & declares_fcs) != 0) only.fcs_size = 2 * (link >> 28);
   stream_.consume(24);
   format_ = Format::pcap;
+  ++descriptions_;
   return true;
 }
 
@@ -63,6 +64,7 @@ Reader::Status Reader::next_pcap(Record& record) {
   if (!stream_.has(record_header_size_ + length)) return starved("a packet");
   const std::uint8_t* const at = stream_.data();
   const Interface& only = interfaces_.front();
+  packet_offset_ = stream_.position();
   record.time = number<std::uint32_t>(at) * second + number<std::uint32_t>(at + 4) * tick_;
   deliver(only, {at + record_header_size_, length}, number<std::uint32_t>(at + 12), only.fcs_size,
           record);

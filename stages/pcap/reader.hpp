@@ -46,11 +46,29 @@ class Reader {
   using ReframeNotice = std::function<void(std::uint32_t link_type)>;
 
   // Without `annotations`, what a pcapng file holds beside its packets is passed over.
-  Reader(ReadFunction read, ReframeNotice notice, Annotations* annotations = nullptr)
-      : stream_(std::move(read)), notice_(std::move(notice)), annotations_(annotations) {}
+  Reader(ReadFunction read, ReframeNotice notice, Annotations* annotations = nullptr,
+         SeekFunction seek = {})
+      : stream_(std::move(read), std::move(seek)),
+        notice_(std::move(notice)),
+        annotations_(annotations) {}
 
   // Throws std::runtime_error at a fault, having returned every whole packet before it.
   Status next(Record& record);
+
+  // Where the last packet's record begins, and where reading goes on, after decompression.
+  [[nodiscard]] std::uint64_t packet_offset() const { return packet_offset_; }
+  [[nodiscard]] std::uint64_t position() const { return stream_.position() + to_skip_; }
+  // How many headers, interfaces and other blocks have come that later packets depend on. To read a
+  // packet out of turn, first read from each place after which this rose.
+  [[nodiscard]] std::uint64_t descriptions() const { return descriptions_; }
+  void seek(std::uint64_t offset) {
+    stream_.seek(offset);
+    to_skip_ = 0;
+  }
+  InputStream& stream() { return stream_; }
+
+  // If set, it is given the time and the comment of each pcapng statistics block.
+  std::function<void(Time, std::string_view)> on_statistics;
 
  private:
   enum class Format { unknown, pcap, pcapng };
@@ -71,6 +89,7 @@ class Reader {
   Status next_pcapng(Record& record);
   bool read_block(std::uint32_t type, Bytes block, Record& record);
   void read_interface(Bytes block);
+  void read_statistics(Bytes block) const;
   void read_packet(std::uint32_t type, Bytes block, Record& record);
   std::size_t read_packet_options(Bytes options, Record& record);
   void read_side_block(std::uint32_t type, Bytes block);
@@ -97,7 +116,7 @@ class Reader {
   std::size_t record_header_size_ = 16;
   Time tick_ = microsecond;
   std::size_t to_skip_ = 0;
-  std::uint64_t packets_ = 0;
+  std::uint64_t packets_ = 0, packet_offset_ = 0, descriptions_ = 0;
   std::vector<Interface> interfaces_;
   std::set<std::uint32_t> reframed_;
   bool had_known_interface_ = false;

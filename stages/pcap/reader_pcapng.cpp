@@ -68,10 +68,13 @@ Reader::Status Reader::next_pcapng(Record& record) {
     if (size % 4 != 0 || size < std::max<std::size_t>(least, 12) ||
         (least != 0 && size > largest_packet_block))
       damaged(fmt::format("a block claims {} bytes", size));
+    const bool is_side_block = type == block::secrets || type == block::names;
     const bool is_kept =
-        annotations_ != nullptr && (type == block::secrets || type == block::names);
+        is_side_block ? annotations_ != nullptr : type == block::statistics && on_statistics;
     if (least == 0 && (!is_kept || size > InputStream::largest_request)) {
-      if (is_kept) annotations_->note_lost(type == block::secrets ? Kind::secrets : Kind::names);
+      descriptions_ += is_side_block ? 1 : 0;
+      if (is_kept && is_side_block)
+        annotations_->note_lost(type == block::secrets ? Kind::secrets : Kind::names);
       to_skip_ = size;
       continue;
     }
@@ -79,6 +82,8 @@ Reader::Status Reader::next_pcapng(Record& record) {
     const Bytes whole{stream_.data(), size};
     if (least != 0 && number<std::uint32_t>(&whole[size - 4]) != size)
       damaged("a block's two lengths differ");
+    descriptions_ += is_side_block || type == block::section || type == block::interface ? 1 : 0;
+    packet_offset_ = stream_.position();
     stream_.consume(size);
     if (read_block(type, whole, record)) return Status::packet;
   }
@@ -96,6 +101,7 @@ bool Reader::read_block(std::uint32_t type, Bytes block, Record& record) {
       if (annotations_ != nullptr) read_side_block(type, block);
       return false;
     case block::interface: read_interface(block); return false;
+    case block::statistics: read_statistics(block); return false;
     default: read_packet(type, block, record); return true;
   }
 }
@@ -186,6 +192,17 @@ std::size_t Reader::read_packet_options(Bytes options, Record& record) {
       annotations_->note(Kind::directions);
   }
   return (flags & fcs_bits) >> fcs_shift;
+}
+
+// Its time is taken to be in nanoseconds, as in ringpipe's own files.
+void Reader::read_statistics(Bytes block) const {
+  if (block.size() < 24) return;
+  const Time time =
+      Time{number<std::uint32_t>(&block[12])} << 32 | number<std::uint32_t>(&block[16]);
+  each_option(body_after(block, 20), [&](std::uint16_t code, Bytes value) {
+    if (code == option::comment)
+      on_statistics(time, {reinterpret_cast<const char*>(value.data()), value.size()});
+  });
 }
 
 void Reader::read_interface(Bytes block) {

@@ -1,57 +1,33 @@
 #include "stages/pcap/writer.hpp"
 
+#include "stages/base/log.hpp"
+
 #include <fmt/core.h>
 
 namespace ringpipe::pcap {
 
-Writer::Writer(OutputFile& file, Format format, Preamble& preamble, bool live, Reports reports)
-    : file_(file),
-      format_(format),
-      preamble_(preamble),
-      live_(live),
-      reports_(std::move(reports)),
-      full_(live_chunks),
-      empty_(live_chunks),
-      thread_("write", [this] { run(); }) {
-  // Not zeroed, so a chunk costs memory only once it is used.
-  for (std::size_t i = 0; i < (live ? live_chunks : file_chunks); ++i) {
-    empty_.try_push(std::unique_ptr<Chunk>{new Chunk});
-  }
-}
-
-std::unique_ptr<Chunk> Writer::empty_chunk() { return empty_.try_pop().value_or(nullptr); }
-
-void Writer::submit(std::unique_ptr<Chunk> chunk) {
-  full_.try_send(std::move(chunk));
-  waker_.wake();
-}
-
-void Writer::finish(bool even_if_empty) {
-  even_if_empty_ = even_if_empty;
-  closed_ = true;
-  full_.close();
-  waker_.wake();
-}
-
-void Writer::stop() {
-  stopping_ = true;
-  closed_ = true;
-  full_.close();
-  waker_.wake();
-  thread_.join();
-}
-
 void Writer::run() {
   if (live_ && !file_.is_named_pipe()) begin_file(false);
   while (std::optional<std::unique_ptr<Chunk>> chunk = next_chunk()) {
-    account_for(**chunk, write_chunk(**chunk));
-    (*chunk)->size = (*chunk)->packets = (*chunk)->packet_bytes = 0;
-    empty_.try_push(std::move(*chunk));
+    const std::size_t unsent = write_chunk(**chunk);
+    note_written(**chunk, (*chunk)->packets - unsent);
+    recycle(std::move(*chunk), unsent);
+    unsent != 0 ? doubt_unread(std::max(std::exchange(unread_at_failure_, 0), file_.unread()))
+                : follow_pipe();
   }
   if (!begun_ && !live_ && even_if_empty_) begin_file(false);
   // Name resolution often comes after the last packet.
   if (begun_ && !broken_ && !stopping_) write_preamble(preamble_.news());
-  finished_ = true;
+  await_last_reading();
+}
+
+// The flows' records are about to be written, so a pipe's reader gets a moment to take the rest.
+void Writer::await_last_reading() {
+  constexpr Time patience = 2 * second;
+  for (const Time deadline = steady_time() + patience;
+       !trail_.is_empty() && file_.unread() != 0 && !stopping_ && steady_time() < deadline;)
+    std::this_thread::sleep_for(std::chrono::milliseconds{2});
+  doubt_unread(file_.unread());
 }
 
 std::optional<std::unique_ptr<Chunk>> Writer::next_chunk() {
@@ -89,19 +65,13 @@ void Writer::follow_reader() {
   reader_left_ = true;
 }
 
-void Writer::account_for(const Chunk& chunk, std::size_t unsent) {
-  const std::size_t sent = chunk.packets - unsent;
-  reports_.lost(std::span{chunk.tickets}.subspan(sent, unsent),
-                stopping_ ? DropReason{"shutdown"} : DropReason{"tx_error"});
+void Writer::note_written(const Chunk& chunk, std::size_t count) {
   end_.packets += chunk.packets;
-  if (file_.is_regular()) return settled_.set(end_.packets);
-  for (std::size_t i = 0, at = 0; i < sent; ++i) {
+  for (std::size_t i = 0, at = 0; i < count && !file_.is_regular(); ++i) {
     const std::size_t size = written_record(format_, &chunk.bytes[at]).size;
     at += size;
     trail_.add(chunk.tickets[i], end_.bytes += size);
   }
-  unsent != 0 ? doubt_unread(std::max(std::exchange(unread_at_failure_, 0), file_.unread()))
-              : follow_pipe();
 }
 
 void Writer::follow_pipe() {
@@ -125,6 +95,10 @@ void Writer::doubt_unread(std::size_t unread) {
 std::size_t Writer::write_chunk(const Chunk& chunk) {
   Bytes records{chunk.bytes.data(), chunk.size};
   std::size_t unsent = chunk.packets;
+  if (begun_ && file_.is_deleted()) {
+    log::warning("{} has been deleted, with the packets in it; a new file begins", file_.name());
+    begun_ = false;
+  }
   while (!records.empty() && !broken_ && !stopping_ && (begun_ || begin_file(true))) {
     const std::size_t wanted = records_for_this_file(records);
     if (wanted == 0) {

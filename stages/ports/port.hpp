@@ -103,6 +103,15 @@ class Port {
     std::uint64_t packets = 0, bytes = 0;
   };
 
+  // Packets since the start that never reached its sink, or any rule.
+  struct Losses {
+    std::uint64_t in_rings = 0, at_inputs = 0;
+  };
+  struct Recording {
+    Time oldest = 0;  // 0 while it holds nothing
+    std::uint64_t bytes = 0, files = 0, deleted_for_room = 0;
+  };
+
   explicit Port(const PortContext& context) : context_(context) {}
   Port(const Port&) = delete;
   Port& operator=(const Port&) = delete;
@@ -122,6 +131,8 @@ class Port {
   [[nodiscard]] virtual bool sees_own_traffic() const { return false; }
   // Twenty times a second, to follow the link and the device's counters.
   virtual void maintain() {}
+  // After each `maintain` of a live run, for a port that keeps a note of its gaps.
+  virtual void hear_of_losses(Losses /*total*/) {}
   // After each `maintain`, and when something that `prepare` has named is ready.
   virtual void handle_events() {}
   virtual void prepare(Wait& /*wait*/) {}
@@ -150,6 +161,7 @@ class Port {
   [[nodiscard]] std::uint64_t peers() const { return peers_.get(); }
   // How full its own buffer of unsent packets is, from 0 to 1.
   [[nodiscard]] virtual double backlog() const { return 0; }
+  [[nodiscard]] virtual std::optional<Recording> recording() const { return std::nullopt; }
   // Packets that a sink took and then could not send.
   [[nodiscard]] std::uint64_t lost(std::size_t reason) const { return lost_[reason].get(); }
   [[nodiscard]] config::PortId id() const { return context_.id; }

@@ -134,7 +134,7 @@ void Router::apply_rule(std::size_t first_match, const Burst& burst) {
 // Returns the packets that are left.
 inline std::span<ActionPacket> Router::run_actions(const Rule& rule, std::span<ActionPacket> batch,
                                                    const Burst& burst) {
-  editor_.begin(burst, rule.name);
+  editor_.begin(burst, rule.name, rule.recordings);
   for (const auto& action : rule.actions) {
     action->apply(batch, editor_);
     if (!editor_.end_action()) continue;

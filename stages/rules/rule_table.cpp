@@ -86,6 +86,8 @@ class RuleTable::Compiler {
     for (std::size_t port = 0; port < config_.ports.size(); ++port) {
       if ((rule.outputs & config::port_bit(port)) != 0 && !config_.ports[port].is_file)
         only_to_files = false;
+      if ((rule.outputs & config::port_bit(port)) != 0 && config_.ports[port].is_recording)
+        rule.recordings.push_back(CutNotices::of(state_, config_.ports[port], port));
     }
     std::map<std::string, int> seen;
     for (std::span later{source.actions}; !later.empty();) {

@@ -33,6 +33,7 @@ struct alignas(64) Rule {
   StageTraffic* counters = nullptr;
   std::shared_ptr<const Balancer> balancer{};
   std::vector<std::unique_ptr<const Action>> actions{};
+  std::vector<std::shared_ptr<CutNotices>> recordings{};  // of its outputs
   std::string name{};
   Matcher matcher{};
   std::shared_ptr<const Filter> filter{};

@@ -6,8 +6,9 @@ from harness import ROOT
 # A folder may include only those before it. Files that lie loose in a top folder come last in it.
 LAYERS = """
     lfq config
-    stages/base stages/packet stages/pcap stages/rings stages/flows stages/ports stages/actions stages/rules stages
-    pipeline/plan pipeline/runtime pipeline/metrics pipeline/control pipeline/cli pipeline
+    stages/base stages/packet stages/pcap stages/rings stages/flows stages/recording
+    stages/ports stages/actions stages/rules stages
+    pipeline/plan pipeline/runtime pipeline/metrics pipeline/control pipeline/recall pipeline/cli pipeline
 """.split()
 LOOSE = {"stages": {"rx_stage", "parse_stage", "tx_stage", "registry"}, "pipeline": {"main"}}
 SOURCES = [path for top in ("lfq", "config", "stages", "pipeline") for path in (ROOT / top).rglob("*.[ch]pp")]

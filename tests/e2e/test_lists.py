@@ -140,3 +140,21 @@ def test_many_rules_with_names_match_as_if_tried_in_turn():
                 if not rule["continue"]:
                     break
         assert got["rules"] == wanted, host
+
+
+@pytest.mark.parametrize(
+    "key, text, entries",
+    [
+        ("host", "note,ip\nticket #12,1.2.3.4\nok,5.6.7.8\n", None),
+        ("host", "1.2.3.4;5.6.7.8;9.9.9.9\n", None),
+        ("host", "l.2.3.4\n5.6.7.8\n", None),
+        ("server_name", "ticket #12,a.example\nok,b.example\n", None),
+        ("server_name", "# domain,source\nevil.example,good.example\n", 1),
+    ],
+)
+def test_no_row_of_a_list_passes_for_a_header_or_a_comment(key, text, entries):
+    pathlib.Path("list.csv").write_text(text)
+    rules = {"match": {key: {"file": "list.csv"}}, "drop": True}
+    config = write_config({"ports": {"in": {"read": "in.pcap"}}, "rules": rules})
+    done = ringpipe("check", "-c", config, status=0 if entries else 2)
+    assert re.search(rb"\b1 entr", done.stdout) if entries else "list.csv:" in done.stderr

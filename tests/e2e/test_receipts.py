@@ -298,3 +298,25 @@ def test_a_published_capture_has_the_records_of_a_file_job(daemon):
     running.stop()
     times = [sorted((r["start"], r["end"], r["src_packets"]) for r in found) for found in (records(), wanted)]
     assert times[0] == times[1] and len(wanted) == 3
+
+
+@pytest.mark.parametrize("ending", ["removed", "shutdown"])
+@pytest.mark.parametrize("kind", ["pipe", "stream"])
+def test_what_a_sensor_has_not_read_by_the_end_is_in_doubt(daemon, kind, ending):
+    tap, out = free_port(), free_port()
+    os.mkfifo("feed")
+    ports = {"tap": {"pcap_server": local(tap)}, "spare": DISCARD}
+    deaf = {"write": "feed"} if kind == "pipe" else {"pcap_server": local(out)}
+    flows = {"flows": {"log": str(LOG)}}
+    running = daemon({"ports": ports | {"deaf": deaf}, "rules": {"from": "tap", "forward": "deaf"}} | flows)
+    sensor = os.open("feed", os.O_RDONLY | os.O_NONBLOCK) if kind == "pipe" else Sensor(out, paused=True)
+    until(lambda: running.port("deaf")["up"])
+    with publisher(tap) as publish:
+        publish(timed([frame()]))
+        until(lambda: running.status()["sent"] == 1)
+    if ending == "removed":
+        running.configure({"ports": ports, "rules": {"from": "tap", "forward": "spare"}} | flows)
+        running.command("reload")
+    running.stop()
+    assert [(record["sent"], record["complete"]) for record in records()] == [({"deaf": 1}, False)]
+    os.close(sensor) if kind == "pipe" else sensor.packets()

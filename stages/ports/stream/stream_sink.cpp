@@ -125,10 +125,10 @@ void Subscriber::abandon(const StreamBooks& books, bool has_other_peers) {
   books.lost[reason.index()].add(std::exchange(packets_, 0));
   counted_ = written_ = end_ = 0;
 
-  // A peer that still reads will get what the kernel holds. One on another host that broke off may
+  // A peer on another host that broke off may
   // have acknowledged as much as Linux's largest receive buffer, and not read it.
   constexpr std::uint64_t largest_receive_buffer = 6 << 20;
-  std::uint64_t safe = is_gone() || is_stalled() ? total_read_.get() : sent;
+  std::uint64_t safe = total_read_.get();
   if (is_gone() && !watch_.is_on_this_host() && !has_closed_in_order_)
     safe -= std::min(safe, largest_receive_buffer);
   const auto doubt = [&](Ticket ticket) { books.deliveries.doubt(ticket, books.port); };
@@ -233,6 +233,7 @@ bool StreamSink::flush(bool last) {
     if (std::ranges::none_of(peers_, is_done) || !std::ranges::all_of(peers_, is_over))
       return false;
   }
+  if (last && std::ranges::any_of(peers_, &Subscriber::is_awaited)) return false;
   for (std::size_t i = 0; last && i < peers_.size(); ++i)
     peers_[i]->abandon(books_, peers_.size() > 1);
   return true;

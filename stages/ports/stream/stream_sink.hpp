@@ -45,6 +45,10 @@ class Subscriber final : public StreamPeer {
   // Completes the record that is begun, if it can, and counts the others that wait as lost. Their
   // flows lose them only if no other peer is left that has them too.
   void abandon(const StreamBooks& books, bool has_other_peers);
+  // At the end, its flows' records wait while it reads what the kernel still holds.
+  [[nodiscard]] bool is_awaited() const {
+    return !trail_.is_empty() && !is_stalled() && total_read_.get() < total_added_;
+  }
   void mark() { mark_ = total_added_; }
   [[nodiscard]] bool has_read_to_mark() const { return total_read_.get() >= mark_; }
 

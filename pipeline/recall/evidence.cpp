@@ -1,0 +1,282 @@
+#include "pipeline/recall/evidence.hpp"
+
+#include <fcntl.h>
+
+#include <filesystem>
+
+#include <fmt/format.h>
+
+#include "config/date.hpp"
+#include "config/problem.hpp"
+#include "pipeline/recall/capture_output.hpp"
+#include "pipeline/recall/flow_list.hpp"
+
+namespace ringpipe::recall {
+namespace {
+
+namespace fs = std::filesystem;
+
+constexpr std::size_t most_cases = 4096, most_signatures = 32, block_size = 4096;
+// A sensor's clock may differ, and it may raise an alert only when the flow times out.
+constexpr Time earliness = 60 * second, lateness = 3600 * second;
+// A flow that began earlier than this before its alert is saved only from then on.
+constexpr Time longest_flow = 24 * 3600 * second;
+// How long an alert waits for its packets to reach the recording.
+constexpr Time patience = 3 * second;
+
+Time distance_to(Time time, Time first, Time last) {
+  return time < first ? first - time : time - std::min(time, last);
+}
+
+}  // namespace
+
+class Evidence::Copier final : public Receiver {
+ public:
+  explicit Copier(Evidence& evidence) : evidence_(evidence) {}
+
+  void take_packet(const FoundPacket& packet) override {
+    for (const IndexedFlow* const flow : packet.flows) {
+      const auto [first, end] =
+          evidence_.cases_.equal_range(flow->ids().front().value_or(CommunityId{}));
+      for (auto entry = first; entry != end; ++entry) {
+        Case& saved = entry->second;
+        if (saved.is_stale && packet.record.time >= saved.first && packet.record.time <= saved.last)
+          evidence_.add_packet(saved, packet);
+      }
+    }
+  }
+
+ private:
+  Evidence& evidence_;
+};
+
+Evidence::Evidence(Setting setting) : setting_(std::move(setting)) {
+  std::error_code error;
+  fs::create_directories(setting_.folder, error);
+  if (error)
+    throw std::runtime_error("cannot make the folder " + config::quote(setting_.folder) + ": " +
+                             error.message());
+  for (const fs::directory_entry& entry : fs::directory_iterator{setting_.folder})
+    bytes_ += entry.is_regular_file(error) ? entry.file_size(error) + block_size : 0;
+}
+
+bool Evidence::add(Alert alert) {
+  const auto [first, end] = cases_.equal_range(alert.id);
+  for (auto entry = first; entry != end; ++entry) {
+    const Case& saved = entry->second;
+    if (distance_to(alert.time, saved.first, saved.last) == 0 &&
+        saved.signatures.contains(alert.signature))
+      return false;
+  }
+  const auto [entry, is_new] = wanted_.try_emplace(alert.id);
+  entry->second.push_back({std::move(alert), steady_time()});
+  ++wanted_count_;
+  return is_new;
+}
+
+void Evidence::save(bool last) {
+  find_flows(last);
+  copy_packets();
+  for (; oldest_first_.size() > most_cases; oldest_first_.pop_front())
+    cases_.erase(oldest_first_.front());
+}
+
+// A five-tuple may have had several connections. An alert's is the one that is nearest in time.
+void Evidence::find_flows(bool last) {
+  Query query{
+      .ids = {}, .hosts = {}, .ports = {}, .server_names = {}, .since = never, .filter = {}};
+  std::map<const Alert*, IndexedFlow> nearest;
+  for (const auto& [id, alerts] : wanted_) {
+    query.ids.insert(id);
+    for (const Wanted& wanted : alerts)
+      query.since =
+          std::min(query.since, wanted.alert.time - std::min(wanted.alert.time, longest_flow));
+  }
+  for (auto& [id, saved] : cases_) {
+    if (!saved.is_open || steady_time() >= saved.follow_until) continue;
+    query.ids.insert(id);
+    query.since = std::min(query.since, saved.last);
+  }
+  if (query.ids.empty()) return;
+  FlowList list{[&](const IndexedFlow& flow) {
+                  const CommunityId id = flow.ids().front().value_or(CommunityId{});
+                  for (auto [entry, end] = cases_.equal_range(id); entry != end; ++entry) {
+                    Case& saved = entry->second;
+                    if (flow.first > saved.last || flow.last <= saved.last ||
+                        steady_time() >= saved.follow_until)
+                      continue;
+                    saved.last = flow.last;
+                    saved.is_stale = saved.is_open;
+                  }
+                  const auto alerts = wanted_.find(id);
+                  for (std::size_t i = 0; alerts != wanted_.end() && i < alerts->second.size();
+                       ++i) {
+                    const Alert& alert = alerts->second[i].alert;
+                    if (alert.time + earliness < flow.first || alert.time > flow.last + lateness)
+                      continue;
+                    IndexedFlow& best = nearest.try_emplace(&alert, flow).first->second;
+                    if (distance_to(alert.time, flow.first, flow.last) <
+                        distance_to(alert.time, best.first, best.last))
+                      best = flow;
+                  }
+                },
+                true};
+  Search search{setting_.recording, query, {.lists = true}};
+  search.run(list);
+  list.finish();
+
+  std::map<CommunityId, std::vector<Wanted>> later;
+  const bool may_wait = !last && !has_full_batch();
+  wanted_count_ = 0;
+  for (const auto& [id, alerts] : wanted_) {
+    for (const Wanted& wanted : alerts) {
+      const auto found = nearest.find(&wanted.alert);
+      const bool is_covered =
+          found != nearest.end() && found->second.last + second / 10 >= wanted.alert.time;
+      if (!is_covered && may_wait && steady_time() < wanted.added + patience) {
+        later[id].push_back(wanted);
+        ++wanted_count_;
+      } else {
+        found != nearest.end() ? open_case(wanted.alert, found->second)
+                               : report_missing(wanted.alert, search.shortfall());
+      }
+    }
+  }
+  wanted_ = std::move(later);
+}
+
+// The file's name is made only of numbers, so nothing in an alert can choose a path.
+void Evidence::open_case(const Alert& alert, const IndexedFlow& flow) {
+  auto [entry, end] = cases_.equal_range(alert.id);
+  while (entry != end && (entry->second.last < flow.first || entry->second.first > flow.last))
+    ++entry;
+  if (entry == end) {
+    const std::string name = fmt::format(
+        "{}-{:09}-{:02x}.pcapng", config::compact_date_text(flow.first), flow.first % second,
+        fmt::join(setting_.edit ? Bytes{} : Bytes{alert.id}.first(8), ""));
+    entry = cases_.emplace(alert.id, Case{setting_.folder + "/" + name, flow.first, flow.last});
+    oldest_first_.push_back(entry);
+    Case& fresh = entry->second;
+    const bool has_room = bytes_ + 2 * block_size <= setting_.most_bytes;
+    const bool is_there = access(fresh.path.c_str(), F_OK) == 0;
+    fresh.is_open = fresh.is_stale = has_room && !is_there;
+    ++(is_there ? totals_.there_already : (has_room ? totals_.saved : totals_.without_room));
+    bytes_ += fresh.is_open ? block_size : 0;
+  }
+  Case& saved = entry->second;
+  saved.is_stale = saved.is_open && (saved.is_stale || flow.last > saved.last);
+  saved.last = std::max(saved.last, flow.last);
+  if (setting_.follows) saved.follow_until = steady_time() + following_time;
+  if (saved.is_open && saved.signatures.size() < most_signatures &&
+      saved.signatures.insert(alert.signature).second)
+    saved.unwritten.push_back(alert);
+}
+
+void Evidence::report_missing(const Alert& alert, const Shortfall& shortfall) {
+  constexpr std::uint64_t most_reported = 20;
+  if (++totals_.missing > most_reported) return;
+  const Query then{.ids = {},
+                   .hosts = {},
+                   .ports = {},
+                   .server_names = {},
+                   .since = alert.time,
+                   .until = alert.time,
+                   .filter = {}};
+  const std::vector<std::string> causes =
+      shortfall.without_flows().explain(then, setting_.recording, false);
+  fmt::print(stderr, "no packets for {} of {}: {}\n", alert.signature, to_text(alert.id),
+             fmt::join(causes, "; "));
+}
+
+void Evidence::copy_packets() {
+  Query query{.ids = {},
+              .hosts = {},
+              .ports = {},
+              .server_names = {},
+              .since = never,
+              .until = 0,
+              .filter = {}};
+  for (auto& [id, saved] : cases_) {
+    if (!saved.unwritten.empty()) begin_section(saved);
+    if (!saved.is_stale) continue;
+    query.ids.insert(id);
+    query.since =
+        std::min(query.since, saved.copied_until != 0 ? saved.copied_until - second : saved.first);
+    query.until = std::max(query.until, saved.last);
+  }
+  Copier copier{*this};
+  if (!query.ids.empty()) Search{setting_.recording, query, {}}.run(copier);
+  for (auto& [id, saved] : cases_) {
+    if (std::exchange(saved.is_stale, false)) saved.copied_until = saved.last;
+    saved.unwritten.clear();
+    saved.was_copied_to = saved.position;
+    write_pending(saved);
+  }
+}
+
+// Alerts that come once a file is written begin a further section of it, which has them as
+// comments.
+void Evidence::begin_section(Case& saved) {
+  std::vector<std::uint8_t> comments;
+  for (const Alert& alert : saved.unwritten)
+    pcap::add_option(comments, pcap::option::comment, alert.comment);
+  std::ranges::copy(pcap::file_header(pcap::Format::pcapng, {"recall"}, comments),
+                    std::back_inserter(saved.pending));
+}
+
+// Each alert is also a comment on the packet at its time, or else on the last.
+void Evidence::add_packet(Case& saved, const FoundPacket& packet) {
+  constexpr std::size_t buffer_size = 32 << 10, shares = 10;
+  if (std::tie(packet.capture, packet.offset) <=
+          std::tie(saved.was_copied_to.first, saved.was_copied_to.second) ||
+      !saved.is_open)
+    return;
+  saved.position = {packet.capture, packet.offset};
+  std::vector<std::uint8_t> comments;
+  std::erase_if(saved.unwritten, [&](const Alert& alert) {
+    const bool is_due = packet.record.time >= std::min(alert.time, saved.last);
+    if (is_due) pcap::add_option(comments, pcap::option::comment, alert.comment);
+    return is_due;
+  });
+  Bytes frame = packet.frame;
+  std::size_t on_wire = frame.size() + packet.record.cut;
+  if (setting_.edit) {
+    edited_.assign(frame.begin(), frame.end());
+    if (!setting_.edit(edited_, on_wire)) return;
+    frame = edited_;
+  }
+  const pcap::PacketRecord record{packet.record.time, frame.size(), on_wire, 0, comments};
+  const std::size_t size = record_size(pcap::Format::pcapng, record);
+  // One flow must not take the room of all the others.
+  if (bytes_ + size > setting_.most_bytes || saved.size + size > setting_.most_bytes / shares) {
+    saved.is_open = false;
+    ++totals_.cut_short;
+    return;
+  }
+  encode_packet(pcap::Format::pcapng, record, frame, saved.pending);
+  saved.size += size;
+  bytes_ += size;
+  if (saved.pending.size() >= buffer_size) write_pending(saved);
+}
+
+void Evidence::write_pending(Case& saved) {
+  if (saved.pending.empty()) return;
+  const bool is_new = !std::exchange(saved.exists, true);
+  const Descriptor file{open(
+      saved.path.c_str(), O_WRONLY | O_APPEND | O_CLOEXEC | (is_new ? O_CREAT | O_EXCL : 0), 0666)};
+  const std::vector<std::uint8_t> bytes = std::exchange(saved.pending, {});
+  // Somebody may have taken the capture away to look at it.
+  if (!file && !is_new && errno == ENOENT) {
+    saved.is_open = false;
+    return;
+  }
+  for (Bytes rest = bytes; !rest.empty();) {
+    const ssize_t count = file ? write(file.get(), rest.data(), rest.size()) : -1;
+    if (count < 0) throw_system_error("cannot write " + config::quote(saved.path));
+    rest = rest.subspan(count);
+  }
+  if (is_new) fmt::print("{}\n", saved.path);
+  std::fflush(stdout);
+}
+
+}  // namespace ringpipe::recall
