@@ -16,14 +16,18 @@ _ringpipe() {
     reload | extcap) choices="--socket" ;;
     capture) choices="--socket --write --at --port --count" ;;
     flows) choices="--socket --json --top" ;;
-    shunt) choices="--socket --for --remove --list --json" ;;
+    shunt | keep) choices="--socket --for --remove --list --json" ;;
     drain) choices="--socket --undo --wait" ;;
+    recall)
+      choices="--host --port --server-name --since --until --filter --write --follow --list --json"
+      choices+=" --alerts --save --save-limit --socket"
+      ;;
     health) choices="--listen" ;;
   esac
   choices+=" --help"
   if ((COMP_CWORD == 1)); then
-    choices="run demo check explain status top reload capture flows shunt drain health extcap"
-    choices+=" --help --version"
+    choices="run demo check explain status top reload capture flows shunt keep drain recall index"
+    choices+=" health extcap --help --version"
   else
     case ${COMP_WORDS[COMP_CWORD - 1]} in
       --at) choices="rx tx drop" ;;

@@ -61,6 +61,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} is losing flow records on their way to {{ $labels.to }}."
+      - alert: RingpipeRecordingShort
+        # A recording that is still growing is short too, so this waits until room has run out.
+        expr: ringpipe_recording_seconds < 86400 and increase(ringpipe_recording_deleted_for_room_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The recording {{ $labels.port }} on {{ $labels.instance }} has room for only {{ $value | humanizeDuration }}."
       - alert: RingpipeReloadFailed
         expr: ringpipe_config_last_reload_successful == 0
         labels: {severity: warning}

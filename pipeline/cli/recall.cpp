@@ -111,8 +111,6 @@ Json as_json(const IndexedFlow& flow) {
           {"packets", flow.packets},
           {"bytes", flow.bytes},
           {"server_name", or_null(flow.server_name)},
-          {"src_name", or_null(flow.src_name)},
-          {"dst_name", or_null(flow.dst_name)},
           {"cut_off", or_null(std::string{flow.cut ? drop_reasons[*flow.cut].name : ""})}};
 }
 

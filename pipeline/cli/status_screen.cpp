@@ -30,6 +30,7 @@ class Screen {
         total(root_ / "in_flight"));
     add_ports();
     add_states();
+    add_recordings();
     add_rings_and_lcores();
     add_counters("DROPPED", "dropped");
     for (const auto& [title, key] : {std::pair{"WRAPPER", "wrappers"},
@@ -85,6 +86,15 @@ class Screen {
       }
       add("{:<16}{:>10}  {}{}", name, grouped(port["flows"]), state,
           port["cause"].is_null() ? "" : ": " + port["cause"].get<std::string>());
+    }
+  }
+
+  void add_recordings() {
+    for (const auto& [name, port] : now_["ports"].items()) {
+      if (!port.contains("recording") || port["recording"]["since"].is_null()) continue;
+      add("");
+      add("{} goes back to {}, in {} bytes", name, port["recording"]["since"].get<std::string>(),
+          grouped(port["recording"]["bytes"]));
     }
   }
 

@@ -151,9 +151,9 @@ void Evidence::open_case(const Alert& alert, const IndexedFlow& flow) {
   while (entry != end && (entry->second.last < flow.first || entry->second.first > flow.last))
     ++entry;
   if (entry == end) {
-    const std::string name = fmt::format(
-        "{}-{:09}-{:02x}.pcapng", config::compact_date_text(flow.first), flow.first % second,
-        fmt::join(setting_.edit ? Bytes{} : Bytes{alert.id}.first(8), ""));
+    const std::string name =
+        fmt::format("{}-{:09}-{:02x}.pcapng", config::compact_date_text(flow.first),
+                    flow.first % second, fmt::join(Bytes{alert.id}.first(8), ""));
     entry = cases_.emplace(alert.id, Case{setting_.folder + "/" + name, flow.first, flow.last});
     oldest_first_.push_back(entry);
     Case& fresh = entry->second;
@@ -238,14 +238,9 @@ void Evidence::add_packet(Case& saved, const FoundPacket& packet) {
     if (is_due) pcap::add_option(comments, pcap::option::comment, alert.comment);
     return is_due;
   });
-  Bytes frame = packet.frame;
-  std::size_t on_wire = frame.size() + packet.record.cut;
-  if (setting_.edit) {
-    edited_.assign(frame.begin(), frame.end());
-    if (!setting_.edit(edited_, on_wire)) return;
-    frame = edited_;
-  }
-  const pcap::PacketRecord record{packet.record.time, frame.size(), on_wire, 0, comments};
+  const Bytes frame = packet.frame;
+  const pcap::PacketRecord record{packet.record.time, frame.size(),
+                                  frame.size() + packet.record.cut, 0, comments};
   const std::size_t size = record_size(pcap::Format::pcapng, record);
   // One flow must not take the room of all the others.
   if (bytes_ + size > setting_.most_bytes || saved.size + size > setting_.most_bytes / shares) {

@@ -13,8 +13,6 @@ class Evidence {
     std::string recording, folder;
     std::uint64_t most_bytes = 0;  // of the whole folder
     bool follows = false;
-    // Called with each packet, which it may change. False leaves the packet out.
-    std::function<bool(std::vector<std::uint8_t>& frame, std::size_t& on_wire)> edit{};
   };
   struct Totals {
     std::uint64_t saved = 0, there_already = 0, missing = 0, without_room = 0, cut_short = 0;
@@ -72,7 +70,6 @@ class Evidence {
   std::size_t wanted_count_ = 0;
   std::multimap<CommunityId, Case> cases_;
   std::deque<std::multimap<CommunityId, Case>::iterator> oldest_first_;
-  std::vector<std::uint8_t> edited_;
 };
 
 }  // namespace ringpipe::recall

@@ -26,7 +26,7 @@ enum Flag : unsigned {
   opens = 4,
   is_alias = 8,
   is_cut = 16,
-  has_names = 32,
+  has_name = 32,
   is_second_id = 64
 };
 
@@ -149,13 +149,12 @@ class Offsets {
 void put_flow(Buffer& out, const Entry& entry, const IndexedFlow& flow, Time slice_first,
               std::size_t postings_size) {
   const FlowKey& key = flow.key;
-  const bool is_named =
-      !flow.server_name.empty() || !flow.src_name.empty() || !flow.dst_name.empty();
+  const bool is_named = !flow.server_name.empty();
   const auto bit = [](bool is_set, Flag flag) { return is_set ? unsigned{flag} : 0; };
   put_bytes(out, &entry.id, sizeof entry.id);
   out.push_back(bit(key.family == Family::ipv6, ipv6) | bit(key.has_ports, has_ports) |
                 bit(flow.opens, opens) | bit(flow.is_alias, is_alias) |
-                bit(flow.cut.has_value(), is_cut) | bit(is_named, has_names) |
+                bit(flow.cut.has_value(), is_cut) | bit(is_named, has_name) |
                 bit(entry.is_second, is_second_id));
   out.push_back(key.proto);
   for (const config::Address* const address : {&key.src, &key.dst})
@@ -169,9 +168,7 @@ void put_flow(Buffer& out, const Entry& entry, const IndexedFlow& flow, Time sli
     put_bytes(out, text.data(), text.size());
   };
   if (flow.cut) put_text(drop_reasons[*flow.cut].name);
-  if (is_named)
-    std::ranges::for_each(
-        std::array<std::string_view, 3>{flow.server_name, flow.src_name, flow.dst_name}, put_text);
+  if (is_named) put_text(flow.server_name);
 }
 
 // Returns its flags.
@@ -202,8 +199,7 @@ unsigned take_flow(Cursor& in, Time slice_first, IndexedFlow& flow) {
         std::ranges::find(drop_reasons, text(is_cut), &DropReasonRow::name) - drop_reasons.begin();
     require(flow.cut != drop_reasons.size());
   }
-  for (std::string* const name : {&flow.server_name, &flow.src_name, &flow.dst_name})
-    *name = text(has_names);
+  flow.server_name = text(has_name);
   return flags;
 }
 
@@ -326,7 +322,7 @@ Bytes Index::read_sealed(std::size_t at, std::size_t end) {
   require(at + seal_size <= end);
   const Bytes whole = read(at, end - at);
   const Bytes part = whole.first(whole.size() - seal_size);
-  require(seal_of(part, at) == load<std::uint64_t>(whole.last(seal_size).data()));
+  require(!checks_seals || seal_of(part, at) == load<std::uint64_t>(whole.last(seal_size).data()));
   return part;
 }
 

@@ -17,7 +17,7 @@ struct IndexedFlow {
   FlowKey key{};  // as the flow table has it
   Time first = 0, last = 0;
   std::uint64_t packets = 0, bytes = 0;
-  std::string server_name{}, src_name{}, dst_name{};
+  std::string server_name{};
   std::optional<std::uint8_t> cut{};  // why a rule dropped packets of it, at `last`
   bool opens = false;                 // it has its connection's first SYN
   // Its packets are also another flow's, as an ICMP error is, so it is found but not listed.
@@ -78,6 +78,9 @@ struct DamagedIndex : std::runtime_error {
 class Index {
  public:
   using Visit = std::function<void(IndexedFlow&)>;
+
+  // The fuzzer turns this off, or none of its changes would reach the parts behind a seal.
+  static inline bool checks_seals = true;
 
   explicit Index(Descriptor file);
   explicit Index(std::vector<std::uint8_t> bytes);

@@ -19,7 +19,6 @@ void Indexer::begin(std::uint64_t offset) {
   take(offset);
   contents_.slice = {.begin = offset, .last_stretch = offset};
   next_stretch_ = offset;
-  if (offset == 0) labels_.clear();
 }
 
 void Indexer::cover(Time time) {
@@ -57,9 +56,7 @@ void Indexer::add(const pcap::Record& record, std::uint64_t offset, bool lasts) 
 }
 
 void Indexer::add(const Note& note) {
-  if (const auto* const label = std::get_if<note::Label>(&note.says)) {
-    labels_[{label->address.family, label->address.address, note.time}] = label->text;
-  } else if (const auto* const loss = std::get_if<Loss>(&note.says)) {
+  if (const auto* const loss = std::get_if<Loss>(&note.says)) {
     contents_.losses.push_back(*loss);
     cover(loss->first);
   } else if (const auto* const cut = std::get_if<note::Cut>(&note.says)) {
@@ -140,22 +137,10 @@ void Indexer::post(std::uint32_t flow, const Slot& slot) {
   contents_.postings.push_back({flow, slot.offset});
 }
 
-std::string Indexer::label_of(const config::Address& address, const IndexedFlow& flow) const {
-  const auto next = labels_.upper_bound({flow.key.family, address, flow.first});
-  if (next == labels_.begin()) return {};
-  const auto& [family, labelled, time] = std::prev(next)->first;
-  return family == flow.key.family && labelled == address ? std::prev(next)->second : "";
-}
-
 IndexContents Indexer::take(std::uint64_t end) {
   flush();
   fragments_.release(*burst_, never);
   file_burst();
-  for (std::size_t i = 0; !labels_.empty() && i < contents_.flows.size(); ++i) {
-    IndexedFlow& flow = contents_.flows[i];
-    flow.src_name = label_of(flow.key.src, flow);
-    flow.dst_name = label_of(flow.key.dst, flow);
-  }
   contents_.slice.end = end;
   ++slice_number_;
   by_key_.clear();
@@ -171,10 +156,9 @@ bool Indexer::is_full(std::uint64_t offset) const {
 }
 
 std::size_t Indexer::index_size() const {
-  constexpr std::size_t per_flow = 96, per_posting = 4, per_label = 64, fixed = 1024;
+  constexpr std::size_t per_flow = 96, per_posting = 4, fixed = 1024;
   return fixed + name_bytes_ + contents_.postings.size() * per_posting +
-         (contents_.flows.size() + contents_.losses.size()) *
-             (per_flow + (labels_.empty() ? 0 : 2 * per_label));
+         (contents_.flows.size() + contents_.losses.size()) * per_flow;
 }
 
 }  // namespace ringpipe::recording

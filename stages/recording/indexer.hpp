@@ -50,14 +50,12 @@ class Indexer {
     std::uint32_t slice = 0, flow = 0;
     std::uint16_t check = 0;
   };
-  using Labels = std::map<std::tuple<Family, config::Address, Time>, std::string>;
 
   void file_burst();
   std::uint32_t flow_of(const TrackedPacket& tracked, Ticket ticket, Time time);
   std::uint32_t flow_by_key(const FlowKey& key, Time time, bool is_alias);
   void post(std::uint32_t flow, const Slot& slot);
   void cover(Time time);
-  [[nodiscard]] std::string label_of(const config::Address& address, const IndexedFlow& flow) const;
 
   std::size_t flow_limit_;
   FragmentTable fragments_{{}};
@@ -72,7 +70,6 @@ class Indexer {
   std::uint64_t next_stretch_ = 0;
   std::size_t name_bytes_ = 0;
   std::map<std::pair<bool, Conversation>, std::uint32_t> by_key_;  // those that the table lacks
-  Labels labels_;
 };
 
 }  // namespace ringpipe::recording

@@ -23,10 +23,6 @@ struct Words {
            (key.has_ports ? fmt::format(" {} {}", key.src_port.value(), key.dst_port.value()) : "");
   }
   std::string operator()(const note::Tunnels& tunnels) const { return "tunnels " + tunnels.ports; }
-  std::string operator()(const note::Label& label) const {
-    return fmt::format("name {} {}", to_text(label.address.address, label.address.family),
-                       label.text);
-  }
 };
 
 std::optional<note::Cut> read_cut(std::istream& words) {
@@ -65,10 +61,6 @@ std::optional<Note> parse_note(Time time, std::string_view comment) {
   if (Loss loss{.last = time, .is_at_input = kind == "missed"};
       (kind == "lost" || kind == "missed") && words >> loss.packets >> loss.first)
     return Note{time, loss};
-  if (std::string text; kind == "name" && words >> text) {
-    if (const auto address = config::parse_address(text))
-      return Note{time, note::Label{*address, rest_of(words)}};
-  }
   if (const std::optional<note::Cut> cut = kind == "cut" ? read_cut(words) : std::nullopt)
     return Note{time, *cut};
   return std::nullopt;

@@ -27,15 +27,11 @@ struct Cut {          // a rule has dropped packets of this flow
 struct Tunnels {
   std::string ports;  // as in TunnelPorts
 };
-struct Label {  // of the flows with this address that begin from the note's time on
-  config::Prefix address;
-  std::string text;
-};
 }  // namespace note
 
 struct Note {
   Time time = 0;
-  std::variant<note::Recording, Loss, note::Cut, note::Tunnels, note::Label> says{};
+  std::variant<note::Recording, Loss, note::Cut, note::Tunnels> says{};
 };
 
 std::string to_comment(const Note& note);

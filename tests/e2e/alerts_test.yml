@@ -30,6 +30,10 @@ tests:
       - {series: 'ringpipe_port_state{port="hung", state="stalled"}', values: 1+0x10}
       - {series: 'ringpipe_port_state{port="last", state="probe_overruled"}', values: 1+0x10}
       - {series: 'ringpipe_port_state{port="resting", state="draining"}', values: 1+0x10}
+      - {series: 'ringpipe_recording_seconds{port="cramped"}', values: 600+0x10}
+      - {series: 'ringpipe_recording_deleted_for_room_total{port="cramped"}', values: 0+5x10}
+      - {series: 'ringpipe_recording_seconds{port="young"}', values: 0+60x10}
+      - {series: 'ringpipe_recording_deleted_for_room_total{port="young"}', values: 0+0x10}
     alert_rule_test:
       - eval_time: 10m
         alertname: RingpipePortDown
@@ -52,4 +56,5 @@ tests:
           - {labels: '{alertname="RingpipeFlowTableFull", instance="full"}', value: 1}
           - {labels: '{alertname="RingpipeFlowTableFull", instance="flooded"}', value: 1}
           - {labels: '{alertname="RingpipeLosingFlowRecords", instance="slow"}', value: 1}
+          - {labels: '{alertname="RingpipeRecordingShort", port="cramped"}', value: 1}
           - {labels: '{alertname="RingpipeReloadFailed", instance="bad"}', value: 1}

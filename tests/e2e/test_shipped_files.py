@@ -32,6 +32,7 @@ ports:
   v: {vdev: net_null0, queues: 2, descriptors: 512, mtu: 9000}
   r: {read: in.pcap, loop: 2, speed: 1.5}
   w: {write: out.pcap, format: pcapng, rotate: {size: 10MB, seconds: 60, keep: 3, strftime: false}}
+  h: {record: history, keep: {size: 1GB, age: 7d, free: 10%}}
   g: {generate: {flows: 10, size: 64, rate: 5, count: 5}}
   d: {discard: true}
   u: {udp: ":4789", buffer: 1MiB}
@@ -61,7 +62,7 @@ idle: spin
 tunnels: {vxlan: [9], geneve: 2, gre: 3, gtp: 4, mpls: 5, tzsp: 6, hp_erm: 7, capwap: 8, l2tp: []}
 reassemble: true
 flows: {capacity: 9, timeouts: {opening: 1s, tcp: 1s, other: 1s, active: 1s}, log: log, rotate: {seconds: 60},
-        ipfix: "192.0.2.9:4739"}
+        ipfix: {collector: "192.0.2.9:4739", records: per_direction}}
 rings: {size: 64, when_full: wait}
 metrics: {listen: "127.0.0.1:9464"}
 control: {socket: x.sock, group: 0}

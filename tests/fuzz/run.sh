@@ -1,11 +1,11 @@
 #!/bin/bash
-# usage: run.sh SECONDS [parser|reader|loader|tls|quic]...
+# usage: run.sh SECONDS [parser|reader|loader|tls|quic|index]...
 # Builds the libFuzzer targets under AddressSanitizer and UBSan, and runs each for that long.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 seconds=${1:?usage: run.sh SECONDS [TARGET]...}
 targets=("${@:2}")
-((${#targets[@]})) || targets=(parser reader loader tls quic)
+((${#targets[@]})) || targets=(parser reader loader tls quic index)
 build="build-fuzz"
 
 [[ -f $build/build.ninja ]] || CXX=clang++ meson setup "$build" -Dfuzzers=true -Doptimization=1 \

@@ -1,6 +1,7 @@
 """usage: seeds.py TARGET DIRECTORY. Writes a fuzzer's first inputs."""
 import pathlib
 import sys
+import tempfile
 
 sys.path.insert(0, str(pathlib.Path(__file__).resolve().parents[1] / "e2e"))
 from flows import client_hello, quic_initial, tls_records  # noqa: E402
@@ -45,8 +46,18 @@ def quic():
     yield bytes([1, 3, 1, 1, 1, 1, 1, 1, 0, 0, 0, 6, 0, 0x40, len(hello)]) + hello
 
 
+def index():
+    named = frame(payload=tls_records(client_hello(b"a.example", 9)), tcp=True)
+    with tempfile.TemporaryDirectory() as folder:
+        for number, packets in enumerate((numbered(80, flows=40), timed([named, frame("::1", "::2")]))):
+            pathlib.Path(folder, f"{number}.pcapng").write_bytes(pcapng(packets))
+        ringpipe("index", folder)
+        yield from (path.read_bytes() for path in pathlib.Path(folder).glob("*.idx"))
+
+
 if __name__ == "__main__":
     directory = pathlib.Path(sys.argv[2])
     directory.mkdir(parents=True)
-    for number, seed in enumerate({make.__name__: make for make in (parser, reader, loader, tls, quic)}[sys.argv[1]]()):
+    makers = {make.__name__: make for make in (parser, reader, loader, tls, quic, index)}
+    for number, seed in enumerate(makers[sys.argv[1]]()):
         (directory / str(number)).write_bytes(seed)

@@ -177,6 +177,17 @@ function flowRows({flows}, rate) {
   ];
 }
 
+function showRecordings({ports}) {
+  const span = (seconds) => {
+    const [size, unit] = [[86400, "days"], [3600, "hours"], [60, "minutes"]].find(([it]) => seconds >= 2 * it) ?? [1, "seconds"];
+    return `${whole(Math.floor(seconds / size))} ${unit}`;
+  };
+  const rows = Object.entries(ports).filter(([, port]) => port.recording).map(([name, {recording}]) => (
+    {cells: [name, span(recording.seconds), `${whole(Math.round(recording.bytes / 1e6))} MB`]}));
+  showTable("recordings", rows);
+  byId("recordings").closest("section").hidden = !rows.length;
+}
+
 function show(status, rate) {
   const drops = dropRows(status, rate);
   const rules = Object.entries(status.rules).sort((a, b) => b[1] - a[1]);
@@ -193,6 +204,7 @@ function show(status, rate) {
   showTable("ports", Object.entries(status.ports).map(([name, port]) => (
     {cells: [name, stateOf(port) + (port.cause ? `: ${port.cause}` : ""), whole(port.flows), whole(port.shed)], bad: isAiling(port)})));
   showTable("flows", flowRows(status, rate));
+  showRecordings(status);
   showTable("wrappers", seen.length ? seen : [{cells: ["none"]}]);
   byId("about").textContent = `${status.version}, forwarding for ${whole(Math.floor(status.seconds))} s`;
   byId("equation").textContent = `${whole(status.received)} received + ${whole(status.copied)} copied = ` +
