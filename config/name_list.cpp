@@ -65,6 +65,8 @@ class NameReader {
       if (indicator->type == "DOMAIN") add(indicator->value);
     } else if (has_rows_ || !read_header(line, number)) {
       has_rows_ = true;
+      if (cells_.size() == 1 && cells_.front().find('.') == std::string_view::npos)
+        refuse_row_behind_comment(line);
       read_words();
     }
   }

@@ -75,6 +75,7 @@ stages_sources = files(
   'flows/record_json.cpp',
   'flows/record_outlet.cpp',
   'flows/server_names.cpp',
+  'recording/capture_file.cpp',
   'recording/folder.cpp',
   'recording/index.cpp',
   'recording/index_keeper.cpp',

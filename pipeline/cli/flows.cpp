@@ -88,10 +88,7 @@ std::string end_text(const Json& flow, const std::string& side) {
   if (const Json& port = flow[side + "_port"]; !port.is_null())
     text = fmt::format("{}:{}", text.find(':') == std::string::npos ? text : "[" + text + "]",
                        port.get<int>());
-  const Json label = flow.value(side + "_name", Json{});
-  return label.is_null()
-             ? text
-             : fmt::format("{} ({})", text, config::printable(label.get<std::string>()));
+  return text;
 }
 
 int flows(const Options& options) {

@@ -18,11 +18,14 @@ namespace ringpipe::pcap {
 struct Chunk {
   static constexpr std::size_t capacity = max_frame_size + Annotations::most_bytes_of_a_packet + 64;
   static constexpr std::size_t most_packets = 4096;
+  // A write past the page cache must begin and end at a multiple of this, also in memory.
+  static constexpr std::size_t alignment = 4096;
 
+  // With room to pad it to such an end.
+  alignas(alignment) std::array<std::uint8_t, capacity + 2 * alignment> bytes;
   std::size_t size = 0;
   std::size_t packets = 0;
   std::size_t packet_bytes = 0;
-  std::array<std::uint8_t, capacity> bytes;
   std::array<Ticket, most_packets> tickets;
 };
 

@@ -15,6 +15,7 @@ namespace block {
 inline constexpr std::uint32_t section = 0x0a0d0d0a, interface = 1, old_packet = 2;
 inline constexpr std::uint32_t simple_packet = 3, names = 4, statistics = 5, packet = 6,
                                secrets = 10;
+inline constexpr std::uint32_t padding = 0x80007270;  // among those for local use, which tools skip
 inline constexpr std::uint32_t byte_order_mark = 0x1a2b3c4d;
 }  // namespace block
 inline constexpr std::uint32_t pcap_microseconds = 0xa1b2c3d4, pcap_nanoseconds = 0xa1b23c4d;

@@ -120,7 +120,7 @@ void Recorder::take(std::unique_ptr<Chunk> chunk) {
       end_file();
     }
     if (!file_ && !begin_file()) break;
-    unsent -= write_records(records);
+    unsent -= write_records(*chunk, records);
   }
   for (; !records.empty();
        records = records.subspan(written_record(Format::pcapng, records.data()).size)) {
@@ -132,33 +132,72 @@ void Recorder::take(std::unique_ptr<Chunk> chunk) {
   settled_.set(packets_taken_);
 }
 
+// Padding would waste too much of a small write or a small file. And when the disk falls behind,
+// the page cache rides that out.
+bool Recorder::suits_direct_write(const Chunk& chunk, Bytes records) const {
+  constexpr std::size_t least_write = 128 << 10, least_file = 8 << 20;
+  return live_ && file_.may_bypass_cache() && records.size() == chunk.size &&
+         chunk.size >= least_write && size_limit_ >= least_file &&
+         size_ + chunk.size + 4 * CaptureFile::alignment <= size_limit_ && backlog() < 0.25;
+}
+
 // Takes as many off the front as this file has room for, and returns their count.
-std::size_t Recorder::write_records(Bytes& records) {
-  std::size_t size = 0, count = 0;
-  for (; size < records.size(); ++count) {
-    const std::size_t next = written_record(Format::pcapng, &records[size]).size;
-    if (count != 0 && size_ + size + next > size_limit_) break;
-    size += next;
+std::size_t Recorder::write_records(Chunk& chunk, Bytes& records) {
+  if (!write_descriptions()) return 0;
+  const bool is_direct = suits_direct_write(chunk, records);
+  Bytes bytes = records;
+  std::size_t padding = 0;
+  if (is_direct) {
+    const MutableBytes spare = MutableBytes{chunk.bytes}.subspan(chunk.size);
+    if (size_ % CaptureFile::alignment != 0 &&
+        !append_whole(spare.first(CaptureFile::pad(size_, spare))))
+      return 0;
+    padding = CaptureFile::pad(chunk.size, spare);
+    bytes = Bytes{chunk.bytes}.first(chunk.size + padding);
+  } else if (size_ + records.size() > size_limit_) {
+    const auto end_of = [&](std::size_t at) {
+      return at + written_record(Format::pcapng, &records[at]).size;
+    };
+    std::size_t size = end_of(0);
+    while (size < records.size() && size_ + end_of(size) <= size_limit_) size = end_of(size);
+    bytes = records.first(size);
   }
+
+  const std::size_t written = append(bytes, chunk.packets, is_direct);
+  const std::size_t count = index_records(records, written);
+  if (written != bytes.size()) {
+    end_after_failure();
+    return count;
+  }
+  size_ += padding;
+  if (std::exchange(is_failing_, false)) reports_.recovered();
+  return count;
+}
+
+// What a reader must know before the next packets.
+bool Recorder::write_descriptions() {
   if (const std::vector<std::uint8_t> news = preamble_.news(); !news.empty()) {
-    if (!append_whole(news)) return 0;
+    if (!append_whole(news)) return false;
     is_described_ = true;
   }
   std::shared_lock lock{tunnel_ports_mutex};
-  if (const std::string tunnels = tunnel_ports.text(); tunnels != tunnels_) {
-    lock.unlock();
-    if (!write_note({covered_until_, note::Tunnels{tunnels_ = tunnels}})) return 0;
-  } else {
-    lock.unlock();
-  }
+  const std::string tunnels = tunnel_ports.text();
+  lock.unlock();
+  return tunnels == tunnels_ || write_note({covered_until_, note::Tunnels{tunnels_ = tunnels}});
+}
 
-  const std::size_t written = append(records.first(size), count);
-  lock.lock();
-  count = 0;
+// Takes those that lie whole in the bytes that were `written` off the front, and returns their
+// count.
+std::size_t Recorder::index_records(Bytes& records, std::size_t written) {
+  constexpr std::size_t wire_length_at = 24, frame_at = 28;
+  std::shared_lock lock{tunnel_ports_mutex};
+  std::size_t count = 0, bytes = 0;
   for (std::size_t done = 0; !records.empty(); ++count) {
-    constexpr std::size_t wire_length_at = 24, frame_at = 28;
     const pcap::WrittenRecord record = written_record(Format::pcapng, records.data());
-    if ((done += record.size) > written) break;
+    done += record.size;
+    if (done > written) break;
+    __builtin_prefetch(records.data() + record.size);
+    __builtin_prefetch(records.data() + record.size + 64);
     if (std::exchange(is_described_, false)) landmarks_.push_back(after_packet_);
     indexer_.add({.time = record.time,
                   .front = records.subspan(frame_at, record.length),
@@ -167,18 +206,14 @@ std::size_t Recorder::write_records(Bytes& records) {
                   .cooked = {},
                   .annotation = {}},
                  size_, true);
-    reports_.sent.add(1, record.length);
+    bytes += record.length;
     after_packet_ = size_ += record.size;
     records = records.subspan(record.size);
   }
   indexer_.flush();
   lock.unlock();
+  reports_.sent.add(count, bytes);
   retention_.note_first_time(indexer_.slice().first);
-  if (written != size) {
-    end_after_failure();
-  } else if (std::exchange(is_failing_, false)) {
-    reports_.recovered();
-  }
   return count;
 }
 
@@ -212,16 +247,12 @@ bool Recorder::begin_file() {
   if (steady_time() < next_try_) return false;
   last_noted_ = created_ = wall_time();
   const std::string name = Folder::own_name(capture_.sequence + 1, created_);
-  file_ = Descriptor{
-      openat(folder_.descriptor(), name.c_str(), O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0666)};
-  if (file_ || errno == EEXIST) capture_ = {name, capture_.sequence + 1};
+  if (file_.create(folder_.descriptor(), name) || errno == EEXIST)
+    capture_ = {name, capture_.sequence + 1};
   if (!file_) {
     report_failure(std::strerror(errno));
     return false;
   }
-  struct flock lock {};  // by which a query knows that the recording goes on
-  lock.l_type = F_WRLCK;
-  fcntl(file_.get(), F_OFD_SETLK, &lock);
   retention_.open(name, created_);
   size_ = after_packet_ = 0;
   size_limit_ = retention_.file_size();
@@ -238,7 +269,7 @@ bool Recorder::begin_file() {
 
 void Recorder::end_file() {
   if (!file_) return;
-  file_ = {};
+  file_.close();
   const std::size_t index_size = indexer_.index_size();
   IndexContents contents = indexer_.take(size_);
   // After a failure, each try would otherwise leave a file with nothing to tell.
@@ -253,7 +284,7 @@ void Recorder::end_file() {
   indexes_.save(capture_, std::move(contents));
 }
 
-std::size_t Recorder::append(Bytes bytes, std::size_t packets) {
+std::size_t Recorder::append(Bytes bytes, std::size_t packets, bool bypasses_cache) {
   constexpr std::size_t most_index_bytes_per_packet = 400;
   const std::size_t index = indexer_.index_size() +
                             std::min(2 * bytes.size(), (packets + 1) * most_index_bytes_per_packet);
@@ -261,16 +292,8 @@ std::size_t Recorder::append(Bytes bytes, std::size_t packets) {
     report_failure(R"(no room is left within "keep", and no older file to delete)");
     return 0;
   }
-  std::size_t done = 0;
-  while (done < bytes.size()) {
-    const ssize_t count = write(file_.get(), &bytes[done], bytes.size() - done);
-    if (count < 0 && errno == EINTR) continue;
-    if (count < 0) {
-      report_failure(std::strerror(errno));
-      break;
-    }
-    done += count;
-  }
+  const std::size_t done = file_.append(bytes, bypasses_cache);
+  if (done != bytes.size()) report_failure(std::strerror(errno));
   return done;
 }
 
@@ -283,7 +306,7 @@ bool Recorder::append_whole(Bytes bytes) {
 // It takes back the part of a block that was written. Writing on there could mislead a query that
 // has read that part, so the next packets go into a new file.
 void Recorder::end_after_failure() {
-  if (ftruncate(file_.get(), static_cast<off_t>(size_)) != 0)
+  if (!file_.truncate(size_))
     log::warning("{} ends in part of a packet", config::quote(folder_.path_of(capture_.name)));
   end_file();
 }

@@ -5,6 +5,7 @@
 #include "stages/flows/cut_notices.hpp"
 #include "stages/pcap/chunk_writer.hpp"
 #include "stages/pcap/preamble.hpp"
+#include "stages/recording/capture_file.hpp"
 #include "stages/recording/index_keeper.hpp"
 
 namespace ringpipe::recording {
@@ -28,7 +29,10 @@ class Recorder final : public pcap::ChunkWriter {
   void run() override;
   void adopt_folder();
   void take(std::unique_ptr<pcap::Chunk> chunk);
-  std::size_t write_records(Bytes& records);
+  [[nodiscard]] bool suits_direct_write(const pcap::Chunk& chunk, Bytes records) const;
+  std::size_t write_records(pcap::Chunk& chunk, Bytes& records);
+  bool write_descriptions();
+  std::size_t index_records(Bytes& records, std::size_t written);
   void write_notes(bool is_closing);
   bool write_note(const Note& note);
   void keep_time();
@@ -36,7 +40,7 @@ class Recorder final : public pcap::ChunkWriter {
   bool begin_file();
   void end_file();
   // Returns how many bytes went in. Fewer than all of them ends the file; see `end_after_failure`.
-  std::size_t append(Bytes bytes, std::size_t packets = 0);
+  std::size_t append(Bytes bytes, std::size_t packets = 0, bool bypasses_cache = false);
   bool append_whole(Bytes bytes);
   void end_after_failure();
   void report_failure(const std::string& cause);
@@ -48,7 +52,7 @@ class Recorder final : public pcap::ChunkWriter {
   Retention retention_;
   Indexer indexer_;
 
-  Descriptor file_;
+  CaptureFile file_;
   Capture capture_;
   std::uint64_t size_ = 0, size_limit_ = 0;
   std::uint64_t after_packet_ = 0;

@@ -8,6 +8,7 @@ import time
 import broker
 import flow_table
 import inputs
+import recording
 import socket_ports
 from figures import number, spread, table
 from harness import BINARY, Daemon, Processes, balanced_books, tool, write_config
@@ -225,4 +226,4 @@ def refusals(runs):
 
 
 ALL = stage_costs, action_costs, latency, round_trips, paused_reader, idle_cpu, growth, reload_memory, refusals
-ALL += (flow_table.new_flows, socket_ports.shedding, broker.worst_packets)
+ALL += (flow_table.new_flows, socket_ports.shedding, broker.worst_packets, recording.recording)

@@ -39,7 +39,7 @@ def clone(packets, number):
     return (Packet(start + packet.time, readdressed(packet.data, number), packet.wire) for packet in packets)
 
 
-def write(name, captures, clones):
+def write(name, captures, clones, first=0):
     originals = [from_time_zero(capture) for capture in captures]
-    merged = heapq.merge(*(clone(packets, number) for number, packets in enumerate(originals * clones)))
+    merged = heapq.merge(*(clone(packets, number) for number, packets in enumerate(originals * clones, first)))
     pathlib.Path(name).write_bytes(pcap(merged))

@@ -4,6 +4,7 @@ import io
 import json
 import pathlib
 import random
+import re
 import zipfile
 
 import pytest

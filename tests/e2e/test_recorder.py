@@ -79,7 +79,8 @@ def test_a_full_disk_loses_only_its_own_packets_and_the_gap_is_remembered(daemon
     folder, filler = small_disk / FOLDER, small_disk / "filler"
     filler.write_bytes(bytes(7 << 20))
     running = daemon(generating({"size": "1GB"}, 4000, folder, sensor={"discard": True}))
-    until(lambda: running.status()["dropped"] and "No space left" in str(running.port("history")["cause"]))
+    until(lambda: running.status()["dropped"] and running.port("history")["state"] == "failed")
+    assert "No space left" in running.log
     filler.unlink()
     until(lambda: running.port("history")["state"] == "up")
     summary = running.stop()
@@ -171,3 +172,14 @@ def test_keep_lifts_a_cutoff_until_it_is_removed(daemon):
     mirror.send(running, sent[10:])
     running.stop()
     assert frames() == sent[:2] + sent[5:10]
+
+
+def test_other_tools_read_what_a_busy_link_writes_past_the_page_cache(daemon):
+    running = daemon(generating({"size": "200MB"}))
+    until(lambda: running.port("history")["sent"] > 40_000)
+    early = recalled()
+    summary, packets, first = running.stop(), on_disk(), captures_in()[0]
+    assert len(packets) == summary["sent"] and recalled() == packets and early == packets[: len(early)]
+    count = len(parse(first.read_bytes()))
+    assert len(tshark(first, "frame.number")) == len(tool("tcpdump", "-nr", first).splitlines()) == count
+    assert "warning" not in ringpipe("run", "-r", first, "-w", "copy.pcapng").stderr

@@ -2,13 +2,14 @@
 import copy
 import csv
 import functools
+import json
 import pathlib
 
 import pytest
 
 import web_traffic
 from flows import LOG, records
-from harness import CAPTURES, job
+from harness import CAPTURES, job, ringpipe
 from packets import pcap, timed
 from suricata import SHIPPED_RULES, distinct_alerts, events_of
 from suricata_page import RULE
@@ -148,3 +149,15 @@ def test_what_suricata_can_read_of_encrypted_flows_still_raises_its_alerts(chang
         assert alerts_of_all(behind(with_cutoff(change), capture, rules)) == direct, capture.name
         fired |= {alert.signature_id for alert in direct}
     assert len(fired) == len(searches)
+
+
+@pytest.mark.parametrize("case", PUBLIC_TESTS, ids=[case["folder"] for case in PUBLIC_TESTS])
+def test_the_capture_that_is_saved_for_an_alert_raises_it_again(case):
+    (capture,), (rules,) = ((ALERTS / case["folder"]).glob(pattern) for pattern in ("*.pcap*", "*.rules"))
+    options = rules, *case["arguments"].split()
+    events = events_of(capture, CONFIG, *options)
+    pathlib.Path("eve.json").write_text("".join(json.dumps(event) + "\n" for event in events))
+    job({"ports": {"in": {"read": str(capture)}, "history": {"record": "history"}}, "rules": {"forward": "history"}})
+    wanted = {alert for alert in distinct_alerts(events) if alert.src_ip}
+    saved = ringpipe("recall", "history", "--alerts", "eve.json", "--save", "saved", status=int(not wanted))
+    assert alerts_of_all(events_of(path, CONFIG, *options) for path in saved.stdout.decode().split()) >= wanted
