@@ -21,7 +21,7 @@ struct Answer {
 // Throws what the daemon reports, as the kind of exception that gives its exit status.
 Answer ask(std::string socket_path, const Json& request);
 
-// The `side` of a flow's record, which is "src" or "dst", with its port and its label.
+// The `side` of a flow's record, which is "src" or "dst", with its port.
 std::string end_text(const Json& flow, const std::string& side);
 
 // Reads a flag's value as the configuration would. Throws config::Error.

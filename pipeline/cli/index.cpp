@@ -1,6 +1,8 @@
 // `index`: makes or mends the indexes of a folder of captures, and changes no capture.
 #include <sys/file.h>
 
+#include <filesystem>
+
 #include "config/problem.hpp"
 #include "pipeline/cli/commands.hpp"
 #include "pipeline/cli/progress.hpp"
@@ -55,25 +57,31 @@ class FolderIndexer {
     last_scanned_ = capture.name;
     std::optional<Index> earlier;
     if (!capture.indexes.empty()) earlier = folder_.open_index(capture.indexes.back());
-    // Its writer may be in the middle of a packet.
-    Scanner scanner{folder_,
-                    capture,
-                    indexer_,
-                    {.is_growing = true, .adopts_tunnels = true},
-                    earlier ? &*earlier : nullptr};
+    Scanner scanner{
+        folder_, capture, indexer_, {.adopts_tunnels = true}, earlier ? &*earlier : nullptr};
     const std::uint64_t stamp = folder_.stamp_of(capture.name);
     while (const std::optional<IndexContents> contents = scanner.next_slice()) {
-      const bool reaches_end = (scanner.has_ended() || scanner.is_waiting()) &&
-                               scanner.fault().empty() && folder_.stamp_of(capture.name) == stamp;
+      const bool reaches_end =
+          scanner.has_ended() && scanner.fault().empty() && folder_.stamp_of(capture.name) == stamp;
       capture.indexes.push_back(
           folder_.save_index(capture.name, contents->slice, encode_index(*contents), reaches_end));
       progress_.show(share_, packets_ += contents->slice.packets, "packets");
-      if (scanner.is_waiting()) break;
     }
     indexed_ += scanner.is_capture() ? 1 : 0;
     if (!scanner.fault().empty() &&
-        (scanner.is_capture() || scanner.fault().find("link type") != std::string::npos))
+        (scanner.is_capture() || Folder::is_named_as_capture(capture.name) ||
+         scanner.fault().find("link type") != std::string::npos) &&
+        !may_be_unfinished(capture, scanner.fault()))
       fail(scanner.fault());
+  }
+
+  // Its writer may be in the middle of a packet. A query reads on from where the index ends.
+  [[nodiscard]] bool may_be_unfinished(const Capture& capture, const std::string& fault) const {
+    std::error_code gone;
+    const auto written = std::filesystem::last_write_time(folder_.path_of(capture.name), gone);
+    return fault.ends_with("is empty") ||
+           (fault.find("cut off") != std::string::npos &&
+            written + std::chrono::minutes{1} > std::chrono::file_clock::now());
   }
 
   void fail(const std::string& message) {

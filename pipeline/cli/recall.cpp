@@ -72,6 +72,8 @@ Query read_query(const Options::Recall& asked) {
     throw config::Error(error.what());
   }
   query.ports = asked.ports;
+  if (query.hosts.size() > 2 || query.ports.size() > 2)
+    throw config::Error("a flow has two ends, so give at most two of --host and two of --port");
   query.since = read_time(asked.since, "--since", 0);
   query.until = read_time(asked.until, "--until", never);
   if (query.since > query.until) throw config::Error("--since is later than --until");
@@ -198,19 +200,46 @@ int write_packets(const Options& options, const Query& query) {
   return conclude(search, query, asked.folder, writer.output.packets() != 0);
 }
 
-// No daemon may be running, or none that tracks flows, and then nothing is cut off either.
-void keep_flows(const Options& options, std::vector<std::string>& ids) {
-  try {
-    if (!ids.empty())
-      ask(options.socket,
-          {{"command", "keep"}, {"ids", ids}, {"seconds", in_seconds(Evidence::following_time)}});
-  } catch (const std::runtime_error& error) {
-    static std::string last;
-    if (std::exchange(last, error.what()) != error.what())
-      fmt::print(stderr, "alerting flows are not kept from cutoff: {}\n", last);
+// Asks the daemon to keep alerting flows from `cutoff`, and asks again once it has restarted.
+class Keeper {
+ public:
+  explicit Keeper(std::string socket) : socket_(std::move(socket)) {}
+
+  void add(const CommunityId& id) {
+    constexpr std::size_t most_kept = 4096;
+    if (flows_.size() == most_kept) flows_.pop_front();
+    flows_.emplace_back(steady_time(), to_text(id));
   }
-  ids.clear();
-}
+
+  // No daemon may be running, or none that tracks flows, and then nothing is cut off either.
+  void tell() {
+    const Time now = steady_time();
+    while (!flows_.empty() && flows_.front().first + Evidence::following_time < now)
+      flows_.pop_front();
+    if (flows_.empty() || (flows_.back().first < tried_at_ && now < tried_at_ + second)) return;
+    tried_at_ = now;
+    try {
+      const double running_for = ask(socket_, {{"command", "status"}}).json.at("seconds");
+      const bool has_restarted = running_for < in_seconds(now - told_at_);
+      std::vector<std::string> ids;
+      for (const auto& [time, id] : flows_) {
+        if (has_restarted || time >= told_at_) ids.push_back(id);
+      }
+      if (!ids.empty())
+        ask(socket_,
+            {{"command", "keep"}, {"ids", ids}, {"seconds", in_seconds(Evidence::following_time)}});
+      told_at_ = now;
+    } catch (const std::runtime_error& error) {
+      if (std::exchange(last_error_, error.what()) != error.what())
+        fmt::print(stderr, "alerting flows are not kept from cutoff: {}\n", last_error_);
+    }
+  }
+
+ private:
+  std::string socket_, last_error_;
+  std::deque<std::pair<Time, std::string>> flows_;
+  Time tried_at_ = 0, told_at_ = 0;
+};
 
 int save_alerts(const Options& options, const Query& query) {
   const Options::Recall& asked = options.recall;
@@ -220,7 +249,7 @@ int save_alerts(const Options& options, const Query& query) {
   Evidence evidence{{asked.folder, asked.save,
                      read_word(asked.save_limit, "--save-limit", &config::Value::byte_count),
                      asked.follows}};
-  std::vector<std::string> to_keep;
+  Keeper keeper{options.socket};
   std::uint64_t alerts = 0;
   for (Time next_save = 0; !is_interrupted() && !log.has_ended();) {
     std::optional<Alert> alert;
@@ -228,9 +257,9 @@ int save_alerts(const Options& options, const Query& query) {
       if (!query.overlaps(alert->time, alert->time)) continue;
       ++alerts;
       const CommunityId id = alert->id;
-      if (evidence.add(std::move(*alert)) && asked.follows) to_keep.push_back(to_text(id));
+      if (evidence.add(std::move(*alert)) && asked.follows) keeper.add(id);
     }
-    keep_flows(options, to_keep);
+    keeper.tell();
     if (const Time now = steady_time(); evidence.has_full_batch() || now >= next_save) {
       evidence.save(!asked.follows);
       next_save = steady_time() + std::max(second / 2, 2 * (steady_time() - now));
@@ -246,6 +275,7 @@ int save_alerts(const Options& options, const Query& query) {
        {std::pair{totals.there_already, "captures were there already"},
         {totals.missing, "alerts have no packets in the recording"},
         {totals.without_room, "flows were not saved, for --save-limit"},
+        {totals.incomplete, "captures lack packets; their comments say why"},
         {totals.cut_short, "captures are cut short, for --save-limit"},
         {log.alerts_without_flow(), "alerts name no flow or no time"},
         {log.bad_lines(), "lines are not JSON; --alerts takes Suricata's eve.json"}}) {

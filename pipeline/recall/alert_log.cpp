@@ -87,8 +87,8 @@ std::optional<std::size_t> AlertLog::read(MutableBytes room) {
 // True if it has gone on to a new file, or back to the start of this one.
 bool AlertLog::follow_rotation() {
   if (!follows_ || !is_regular_ || path_ == "-") return false;
-  struct stat held {
-  }, named{};
+  struct stat held = {};
+  struct stat named = {};
   fstat(file_.get(), &held);
   if (held.st_size < lseek(file_.get(), 0, SEEK_CUR) ||
       !start_of(file_).starts_with(first_bytes_)) {
@@ -142,7 +142,9 @@ std::optional<Alert> AlertLog::parse(const std::string& line) {
   if (!event.is_object() || text_at(event, "event_type") != "alert") return std::nullopt;
   const std::optional<CommunityId> id = id_of(event);
   const std::optional<Time> time = config::parse_date(text_at(event, "timestamp"), wall_time());
-  if (!id || !time) {
+  const auto src = config::parse_address(text_at(event, "src_ip")),
+             dst = config::parse_address(text_at(event, "dest_ip"));
+  if (!time || !(id || (src && dst))) {
     ++alerts_without_flow_;
     return std::nullopt;
   }
@@ -152,7 +154,13 @@ std::optional<Alert> AlertLog::parse(const std::string& line) {
   };
   const std::string signature = fmt::format("[{}:{}:{}] {}", shown("gid"), shown("signature_id"),
                                             shown("rev"), shown("signature"));
-  return Alert{*id, *time, signature,
+  const std::string start = text_at(event.value("flow", Json{}), "start");
+  return Alert{id.value_or(CommunityId{}),
+               src,
+               dst,
+               *time,
+               config::parse_date(start, *time).value_or(0),
+               signature,
                fmt::format("Alert at {}: {} ({}, severity {})", config::date_text(*time, 6),
                            signature, shown("category"), shown("severity"))};
 }

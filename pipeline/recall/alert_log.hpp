@@ -12,9 +12,10 @@ namespace ringpipe::recall {
 
 struct Alert {
   CommunityId id{};
-  Time time = 0;
-  std::string signature;  // tells alerts of one flow apart
-  std::string comment;    // for people
+  std::optional<config::Prefix> src, dst;
+  Time time = 0, flow_start = 0;  // the second is 0 if the sensor does not say
+  std::string signature;          // tells alerts of one flow apart
+  std::string comment;            // for people
 };
 
 class AlertLog {

@@ -17,15 +17,62 @@ namespace {
 namespace fs = std::filesystem;
 
 constexpr std::size_t most_cases = 4096, most_signatures = 32, block_size = 4096;
+constexpr std::uint64_t most_reported = 20;
 // A sensor's clock may differ, and it may raise an alert only when the flow times out.
 constexpr Time earliness = 60 * second, lateness = 3600 * second;
 // A flow that began earlier than this before its alert is saved only from then on.
 constexpr Time longest_flow = 24 * 3600 * second;
 // How long an alert waits for its packets to reach the recording.
 constexpr Time patience = 3 * second;
+constexpr const char* unfinished = ".part";
 
 Time distance_to(Time time, Time first, Time last) {
   return time < first ? first - time : time - std::min(time, last);
+}
+
+CommunityId id_of(const IndexedFlow& flow) { return flow.ids().front().value_or(CommunityId{}); }
+
+// Finds the flow of the packet that has two addresses in any of its headers, nearest to a time.
+class NearestPacket final : public Receiver {
+ public:
+  NearestPacket(const config::Prefix& src, const config::Prefix& dst, Time time) : time_(time) {
+    for (const config::Prefix* const end : {&src, &dst})
+      addresses_.insert(addresses_.end(), end->address.begin(),
+                        end->address.begin() + (end->family == Family::ipv4 ? 4 : 16));
+  }
+
+  void take_packet(const FoundPacket& packet) override {
+    constexpr std::size_t longest_headers = 256;
+    const Bytes headers = packet.frame.first(std::min(packet.frame.size(), longest_headers));
+    if (distance(packet.record.time, time_) >= best_ || packet.flows.empty() ||
+        std::ranges::search(headers, addresses_).empty())
+      return;
+    best_ = distance(packet.record.time, time_);
+    flow = id_of(*packet.flows.front());
+  }
+
+  std::optional<CommunityId> flow;
+
+ private:
+  std::vector<std::uint8_t> addresses_;
+  Time time_, best_ = never;
+};
+
+// What `recall` would say is missing of that flow.
+std::vector<std::string> caveats_of(const Alert& alert, IndexedFlow flow,
+                                    const Shortfall& general) {
+  Shortfall shortfall = general.without_flows();
+  const std::optional<std::uint8_t> cut = std::exchange(flow.cut, std::nullopt);
+  shortfall.note_flow(flow);
+  Query query;
+  query.ids = {alert.id};
+  query.since =
+      alert.flow_start != 0 && alert.flow_start + second < flow.first ? alert.flow_start : 0;
+  query.until = flow.last;
+  flow.cut = cut;
+  flow.first = flow.last;
+  if (cut) shortfall.note_flow(flow);
+  return shortfall.explain(query, "", true);
 }
 
 }  // namespace
@@ -36,8 +83,7 @@ class Evidence::Copier final : public Receiver {
 
   void take_packet(const FoundPacket& packet) override {
     for (const IndexedFlow* const flow : packet.flows) {
-      const auto [first, end] =
-          evidence_.cases_.equal_range(flow->ids().front().value_or(CommunityId{}));
+      const auto [first, end] = evidence_.cases_.equal_range(id_of(*flow));
       for (auto entry = first; entry != end; ++entry) {
         Case& saved = entry->second;
         if (saved.is_stale && packet.record.time >= saved.first && packet.record.time <= saved.last)
@@ -75,78 +121,108 @@ bool Evidence::add(Alert alert) {
 }
 
 void Evidence::save(bool last) {
+  vain_searches_ = 0;
   find_flows(last);
+  if (last && wanted_count_ != 0) find_flows(last);  // of those that have been placed by a packet
   copy_packets();
   for (; oldest_first_.size() > most_cases; oldest_first_.pop_front())
     cases_.erase(oldest_first_.front());
 }
 
-// A five-tuple may have had several connections. An alert's is the one that is nearest in time.
-void Evidence::find_flows(bool last) {
-  Query query{
-      .ids = {}, .hosts = {}, .ports = {}, .server_names = {}, .since = never, .filter = {}};
-  std::map<const Alert*, IndexedFlow> nearest;
+Query Evidence::wanted_flows() const {
+  Query query;
+  query.since = never;
   for (const auto& [id, alerts] : wanted_) {
     query.ids.insert(id);
     for (const Wanted& wanted : alerts)
       query.since =
           std::min(query.since, wanted.alert.time - std::min(wanted.alert.time, longest_flow));
   }
-  for (auto& [id, saved] : cases_) {
+  for (const auto& [id, saved] : cases_) {
     if (!saved.is_open || steady_time() >= saved.follow_until) continue;
     query.ids.insert(id);
     query.since = std::min(query.since, saved.last);
   }
+  return query;
+}
+
+void Evidence::extend_cases(const IndexedFlow& flow) {
+  for (auto [entry, end] = cases_.equal_range(id_of(flow)); entry != end; ++entry) {
+    Case& saved = entry->second;
+    if (flow.first > saved.last || flow.last <= saved.last || steady_time() >= saved.follow_until)
+      continue;
+    saved.last = flow.last;
+    saved.is_stale = saved.is_open;
+  }
+}
+
+// A five-tuple may have had several connections. An alert's is the one that is nearest in time.
+void Evidence::find_flows(bool last) {
+  const Query query = wanted_flows();
   if (query.ids.empty()) return;
-  FlowList list{[&](const IndexedFlow& flow) {
-                  const CommunityId id = flow.ids().front().value_or(CommunityId{});
-                  for (auto [entry, end] = cases_.equal_range(id); entry != end; ++entry) {
-                    Case& saved = entry->second;
-                    if (flow.first > saved.last || flow.last <= saved.last ||
-                        steady_time() >= saved.follow_until)
-                      continue;
-                    saved.last = flow.last;
-                    saved.is_stale = saved.is_open;
-                  }
-                  const auto alerts = wanted_.find(id);
-                  for (std::size_t i = 0; alerts != wanted_.end() && i < alerts->second.size();
-                       ++i) {
-                    const Alert& alert = alerts->second[i].alert;
-                    if (alert.time + earliness < flow.first || alert.time > flow.last + lateness)
-                      continue;
-                    IndexedFlow& best = nearest.try_emplace(&alert, flow).first->second;
-                    if (distance_to(alert.time, flow.first, flow.last) <
-                        distance_to(alert.time, best.first, best.last))
-                      best = flow;
-                  }
-                },
-                true};
+  std::map<const Alert*, IndexedFlow> nearest;
+  const auto consider = [&](const IndexedFlow& flow) {
+    extend_cases(flow);
+    const auto alerts = wanted_.find(id_of(flow));
+    for (std::size_t i = 0; alerts != wanted_.end() && i < alerts->second.size(); ++i) {
+      const Alert& alert = alerts->second[i].alert;
+      if (alert.time + earliness < flow.first || alert.time > flow.last + lateness) continue;
+      IndexedFlow& best = nearest.try_emplace(&alert, flow).first->second;
+      if (distance_to(alert.time, flow.first, flow.last) <
+          distance_to(alert.time, best.first, best.last))
+        best = flow;
+    }
+  };
+  FlowList list{consider, true};
   Search search{setting_.recording, query, {.lists = true}};
   search.run(list);
   list.finish();
 
-  std::map<CommunityId, std::vector<Wanted>> later;
   const bool may_wait = !last && !has_full_batch();
   wanted_count_ = 0;
-  for (const auto& [id, alerts] : wanted_) {
+  for (const auto& [id, alerts] : std::exchange(wanted_, {})) {
     for (const Wanted& wanted : alerts) {
       const auto found = nearest.find(&wanted.alert);
       const bool is_covered =
           found != nearest.end() && found->second.last + second / 10 >= wanted.alert.time;
       if (!is_covered && may_wait && steady_time() < wanted.added + patience) {
-        later[id].push_back(wanted);
+        wanted_[id].push_back(wanted);
         ++wanted_count_;
+      } else if (found != nearest.end()) {
+        open_case(wanted.alert, found->second, search.shortfall());
       } else {
-        found != nearest.end() ? open_case(wanted.alert, found->second)
-                               : report_missing(wanted.alert, search.shortfall());
+        give_up_or_place(wanted, search.shortfall());
       }
     }
   }
-  wanted_ = std::move(later);
+}
+
+// A sensor names another flow than the index if it has not opened a tunnel, or could not read the
+// ports. Then the flow is that of the packet which has the alert's addresses and is nearest in
+// time.
+void Evidence::give_up_or_place(Wanted wanted, const Shortfall& shortfall) {
+  constexpr std::size_t most_vain_searches = 8;  // each reads packets, which an index spares
+  const Alert& alert = wanted.alert;
+  if (wanted.is_placed_by_packet || !alert.src || !alert.dst ||
+      vain_searches_ >= most_vain_searches)
+    return report_missing(alert, shortfall);
+  Query query;
+  config::parse_prefixes("0.0.0.0/0", query.hosts.emplace_back());
+  config::parse_prefixes("::/0", query.hosts.back());
+  query.since = alert.time - std::min(alert.time, second / 10);
+  query.until = alert.time + second / 10;
+  NearestPacket packet{*alert.src, *alert.dst, alert.time};
+  Search{setting_.recording, query, {}}.run(packet);
+  vain_searches_ = packet.flow ? 0 : vain_searches_ + 1;
+  if (!packet.flow) return report_missing(alert, shortfall);
+  wanted.alert.id = *packet.flow;
+  wanted.is_placed_by_packet = true;
+  wanted_[wanted.alert.id].push_back(std::move(wanted));
+  ++wanted_count_;
 }
 
 // The file's name is made only of numbers, so nothing in an alert can choose a path.
-void Evidence::open_case(const Alert& alert, const IndexedFlow& flow) {
+void Evidence::open_case(const Alert& alert, const IndexedFlow& flow, const Shortfall& shortfall) {
   auto [entry, end] = cases_.equal_range(alert.id);
   while (entry != end && (entry->second.last < flow.first || entry->second.first > flow.last))
     ++entry;
@@ -162,6 +238,9 @@ void Evidence::open_case(const Alert& alert, const IndexedFlow& flow) {
     fresh.is_open = fresh.is_stale = has_room && !is_there;
     ++(is_there ? totals_.there_already : (has_room ? totals_.saved : totals_.without_room));
     bytes_ += fresh.is_open ? block_size : 0;
+    for (const std::string& caveat : caveats_of(alert, flow, shortfall)) {
+      if (fresh.is_open) add_caveat(fresh, caveat);
+    }
   }
   Case& saved = entry->second;
   saved.is_stale = saved.is_open && (saved.is_stale || flow.last > saved.last);
@@ -172,16 +251,16 @@ void Evidence::open_case(const Alert& alert, const IndexedFlow& flow) {
     saved.unwritten.push_back(alert);
 }
 
+void Evidence::add_caveat(Case& saved, const std::string& caveat) {
+  totals_.incomplete += std::exchange(saved.is_whole, false) ? 1 : 0;
+  if (totals_.incomplete <= most_reported) fmt::print(stderr, "{}: {}\n", saved.path, caveat);
+  saved.caveats.push_back("Incomplete: " + caveat);
+}
+
 void Evidence::report_missing(const Alert& alert, const Shortfall& shortfall) {
-  constexpr std::uint64_t most_reported = 20;
   if (++totals_.missing > most_reported) return;
-  const Query then{.ids = {},
-                   .hosts = {},
-                   .ports = {},
-                   .server_names = {},
-                   .since = alert.time,
-                   .until = alert.time,
-                   .filter = {}};
+  Query then;
+  then.since = then.until = alert.time;
   const std::vector<std::string> causes =
       shortfall.without_flows().explain(then, setting_.recording, false);
   fmt::print(stderr, "no packets for {} of {}: {}\n", alert.signature, to_text(alert.id),
@@ -189,13 +268,9 @@ void Evidence::report_missing(const Alert& alert, const Shortfall& shortfall) {
 }
 
 void Evidence::copy_packets() {
-  Query query{.ids = {},
-              .hosts = {},
-              .ports = {},
-              .server_names = {},
-              .since = never,
-              .until = 0,
-              .filter = {}};
+  Query query;
+  query.since = never;
+  query.until = 0;
   for (auto& [id, saved] : cases_) {
     if (!saved.unwritten.empty()) begin_section(saved);
     if (!saved.is_stale) continue;
@@ -210,7 +285,13 @@ void Evidence::copy_packets() {
     if (std::exchange(saved.is_stale, false)) saved.copied_until = saved.last;
     saved.unwritten.clear();
     saved.was_copied_to = saved.position;
+    if (!saved.caveats.empty()) begin_section(saved);
     write_pending(saved);
+    if (!saved.exists || std::exchange(saved.has_own_name, true)) continue;
+    if (rename((saved.path + unfinished).c_str(), saved.path.c_str()) != 0)
+      throw_system_error("cannot write " + config::quote(saved.path));
+    fmt::print("{}\n", saved.path);
+    std::fflush(stdout);
   }
 }
 
@@ -220,6 +301,8 @@ void Evidence::begin_section(Case& saved) {
   std::vector<std::uint8_t> comments;
   for (const Alert& alert : saved.unwritten)
     pcap::add_option(comments, pcap::option::comment, alert.comment);
+  for (const std::string& caveat : std::exchange(saved.caveats, {}))
+    pcap::add_option(comments, pcap::option::comment, caveat);
   std::ranges::copy(pcap::file_header(pcap::Format::pcapng, {"recall"}, comments),
                     std::back_inserter(saved.pending));
 }
@@ -246,8 +329,10 @@ void Evidence::add_packet(Case& saved, const FoundPacket& packet) {
   if (bytes_ + size > setting_.most_bytes || saved.size + size > setting_.most_bytes / shares) {
     saved.is_open = false;
     ++totals_.cut_short;
-    return;
+    return add_caveat(saved, "cut short here, for --save-limit");
   }
+  if (packet.record.cut != 0 && !std::exchange(saved.has_truncated, true))
+    add_caveat(saved, "truncated: packets had been shortened before being recorded");
   encode_packet(pcap::Format::pcapng, record, frame, saved.pending);
   saved.size += size;
   bytes_ += size;
@@ -257,11 +342,12 @@ void Evidence::add_packet(Case& saved, const FoundPacket& packet) {
 void Evidence::write_pending(Case& saved) {
   if (saved.pending.empty()) return;
   const bool is_new = !std::exchange(saved.exists, true);
-  const Descriptor file{open(
-      saved.path.c_str(), O_WRONLY | O_APPEND | O_CLOEXEC | (is_new ? O_CREAT | O_EXCL : 0), 0666)};
+  const Descriptor file{
+      open((saved.path + (saved.has_own_name ? "" : unfinished)).c_str(),
+           O_WRONLY | O_APPEND | O_CLOEXEC | O_NOFOLLOW | (is_new ? O_CREAT | O_TRUNC : 0), 0666)};
   const std::vector<std::uint8_t> bytes = std::exchange(saved.pending, {});
   // Somebody may have taken the capture away to look at it.
-  if (!file && !is_new && errno == ENOENT) {
+  if (!file && saved.has_own_name && errno == ENOENT) {
     saved.is_open = false;
     return;
   }
@@ -270,8 +356,6 @@ void Evidence::write_pending(Case& saved) {
     if (count < 0) throw_system_error("cannot write " + config::quote(saved.path));
     rest = rest.subspan(count);
   }
-  if (is_new) fmt::print("{}\n", saved.path);
-  std::fflush(stdout);
 }
 
 }  // namespace ringpipe::recall

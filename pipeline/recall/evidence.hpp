@@ -16,6 +16,7 @@ class Evidence {
   };
   struct Totals {
     std::uint64_t saved = 0, there_already = 0, missing = 0, without_room = 0, cut_short = 0;
+    std::uint64_t incomplete = 0;
   };
 
   static constexpr std::size_t batch_size = 512;
@@ -37,6 +38,7 @@ class Evidence {
   struct Wanted {
     Alert alert;
     Time added;
+    bool is_placed_by_packet = false;
   };
   struct Case {
     std::string path;
@@ -47,7 +49,9 @@ class Evidence {
     // Of the last packet that it has, now and when this round began.
     std::pair<std::string, std::uint64_t> position{}, was_copied_to{};
     Time copied_until = 0;
-    bool exists = false;
+    std::vector<std::string> caveats{};  // that are not written yet
+    bool exists = false, is_whole = true, has_truncated = false;
+    bool has_own_name = false;  // which it gets once its packets so far are in it
     std::uint64_t size = 0;
     std::vector<std::uint8_t> pending{};
     bool is_open = true;   // it takes further packets
@@ -56,7 +60,11 @@ class Evidence {
   class Copier;
 
   void find_flows(bool last);
-  void open_case(const Alert& alert, const IndexedFlow& flow);
+  Query wanted_flows() const;
+  void extend_cases(const IndexedFlow& flow);
+  void give_up_or_place(Wanted wanted, const Shortfall& shortfall);
+  void open_case(const Alert& alert, const IndexedFlow& flow, const Shortfall& shortfall);
+  void add_caveat(Case& saved, const std::string& caveat);
   void report_missing(const Alert& alert, const Shortfall& shortfall);
   void copy_packets();
   void add_packet(Case& saved, const FoundPacket& packet);
@@ -68,6 +76,7 @@ class Evidence {
   Totals totals_;
   std::map<CommunityId, std::vector<Wanted>> wanted_;
   std::size_t wanted_count_ = 0;
+  std::size_t vain_searches_ = 0;  // in a row, for an alert's own packet
   std::multimap<CommunityId, Case> cases_;
   std::deque<std::multimap<CommunityId, Case>::iterator> oldest_first_;
 };

@@ -10,16 +10,18 @@ namespace ringpipe::recall {
 
 bool Query::has_ends_of(const IndexedFlow& flow) const {
   const FlowKey& key = flow.key;
-  const auto has_host = [&](const std::vector<config::Prefix>& prefixes) {
-    return std::ranges::any_of(prefixes, [&](const config::Prefix& prefix) {
-      return contains(prefix, {key.src, key.family}) || contains(prefix, {key.dst, key.family});
-    });
+  const auto has_host = [&](std::size_t i, const config::Address& address) {
+    return i >= hosts.size() || std::ranges::any_of(hosts[i], [&](const config::Prefix& prefix) {
+             return contains(prefix, {address, key.family});
+           });
   };
-  const auto has_port = [&](std::uint16_t port) {
-    return key.has_ports && !is_icmp(key.proto) &&
-           (key.src_port.value() == port || key.dst_port.value() == port);
+  const auto has_port = [&](std::size_t i, Be16 port) {
+    return i >= ports.size() || (key.has_ports && !is_icmp(key.proto) && port.value() == ports[i]);
   };
-  return std::ranges::all_of(ports, has_port) && std::ranges::all_of(hosts, has_host);
+  const auto is_at_ends = [](const auto& has, const auto& src, const auto& dst) {
+    return (has(0, src) && has(1, dst)) || (has(0, dst) && has(1, src));
+  };
+  return is_at_ends(has_port, key.src_port, key.dst_port) && is_at_ends(has_host, key.src, key.dst);
 }
 
 bool Query::has_name(std::string_view name) const {

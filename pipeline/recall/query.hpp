@@ -11,7 +11,8 @@ namespace ringpipe::recall {
 
 using recording::IndexedFlow;
 
-// A flow must have one of the ids and one of the names, and each host and port at one of its ends.
+// A flow must have one of the ids and one of the names, and each host and port at an end of its
+// own.
 struct Query {
   std::set<CommunityId> ids;
   std::vector<std::vector<config::Prefix>> hosts;

@@ -38,6 +38,9 @@ class Search::Lane {
     selection_.reset();
     return true;
   }
+  [[nodiscard]] bool is_in(const std::string& name) const {
+    return slices_ && slices_->capture().name == name;
+  }
   [[nodiscard]] bool has_ended() const {
     return !selection_ && pending_.empty() && unbegun_.empty() &&
            (!slices_ || slices_->has_ended());
@@ -68,11 +71,20 @@ class Search::Lane {
            distance(status.st_mtim.tv_sec * second, wall_time()) < longest_rest;
   }
 
+  // Those that somebody has compressed are read in lanes of their own.
+  void note_files_between(const Capture& earlier, const Capture& later) {
+    if (search_.known_.empty() &&
+        search_.query_.overlaps(earlier.indexes.empty() ? 0 : earlier.indexes.back().last,
+                                later.indexes.empty() ? never : later.indexes.front().first))
+      shelf_.shortfall.note_expired(later.sequence - earlier.sequence - 1);
+  }
+
   // False if no further slice is there now.
   bool read_slice() {
     if (!slices_ || slices_->has_ended()) {
       if (unbegun_.empty()) return false;
       std::optional previous = slices_ ? std::optional{slices_->capture()} : std::nullopt;
+      if (previous) note_files_between(*previous, unbegun_.front());
       slices_.emplace(shelf_, std::move(unbegun_.front()), std::move(previous));
       unbegun_.pop_front();
       ++search_.files_done_;
@@ -190,48 +202,63 @@ Search::Search(const std::string& folder, const Query& query, Setting setting)
 Search::~Search() = default;
 
 void Search::list_folder() {
+  if (shelf_.folder.is_replaced()) shelf_.folder.reopen(false);
   std::vector<Capture> own;
   for (Capture& capture : shelf_.folder.list().captures) {
     if (capture.sequence == 0) {
-      if (!known_.contains(capture.name)) add_foreign(capture);
+      add_foreign(capture);
       continue;
     }
     for (const recording::IndexName& index : capture.indexes)
       shelf_.shortfall.note_span(index.first, index.last, true);
     own.push_back(std::move(capture));
   }
-  if (!own.empty() && own.back().indexes.empty() && shelf_.folder.is_being_written(own.back().name))
-    shelf_.shortfall.note_span(recording::Folder::creation_time(own.back().name) + second,
-                               wall_time(), true);
   files_ = std::max(files_, own.size() + known_.size());
   own_->set_captures(std::move(own));
+  has_listed_ = true;
 }
 
-// A file that is no capture is passed over. So, until the next listing, is one that has no packet.
+// None if it has no packet yet, and `never` if it is no capture that can be read.
+std::optional<Time> Search::first_time_in(const std::string& name) {
+  std::optional<recording::CaptureReader> reader;
+  try {
+    reader.emplace(shelf_.folder.path_of(name), nullptr);
+    pcap::Record record;
+    return reader->read_from(0, {}, record) ? std::optional{record.time} : std::nullopt;
+  } catch (const std::runtime_error& error) {
+    const std::string_view message = error.what();
+    const bool is_short = message.find("cut off") != std::string_view::npos;
+    if (message.ends_with("is empty") || (is_short && setting_.follows)) return std::nullopt;
+    if (!reader || reader->file.reader().descriptions() != 0 ||
+        recording::Folder::is_named_as_capture(name) ||
+        message.find("link type") != std::string_view::npos)
+      shelf_.shortfall.note_fault(error.what());
+    return never;
+  }
+}
+
+// Under `follows`, a capture is known by its first packet's time: tcpdump writes a ring of files
+// over again, and its finished ones may be renamed or compressed.
 void Search::add_foreign(Capture& capture) {
-  if (shelf_.folder.stamp_of(capture.name) == 0) return;
+  const std::uint64_t stamp = shelf_.folder.stamp_of(capture.name);
+  if (stamp == 0) return;
+  Known& known = known_[capture.name];
+  if (std::exchange(known.stamp, stamp) == stamp) return;
   drop_unsound_indexes(shelf_.folder, capture, false);
   Time first = never;
   for (const recording::IndexName& index : capture.indexes) {
     shelf_.shortfall.note_span(index.first, index.last, false);
     first = std::min(first, index.first);
   }
-  if (capture.indexes.empty()) {
-    std::optional<recording::CaptureReader> reader;
-    try {
-      reader.emplace(shelf_.folder.path_of(capture.name), nullptr).file.set_growing(true);
-      pcap::Record record;
-      if (!reader->read_from(0, {}, record)) return;
-      first = record.time;
-    } catch (const std::runtime_error& error) {
-      if (!reader || reader->file.reader().descriptions() != 0 ||
-          std::string_view{error.what()}.find("link type") != std::string_view::npos)
-        shelf_.shortfall.note_fault(error.what());
-      known_.insert(capture.name);
-      return;
-    }
+  if (capture.indexes.empty() || setting_.follows) {
+    const std::optional<Time> start = first_time_in(capture.name);
+    if (start == known.start) return;
+    foreign_.remove_if([&](const Lane& lane) { return lane.is_in(capture.name); });
+    known.start = start;
+    if (start.value_or(never) == never) return;
+    if (!starts_.insert(start.value_or(0)).second && has_listed_) return;
+    first = std::min(first, start.value_or(0));
   }
-  known_.insert(capture.name);
   unopened_.emplace(first, std::move(capture));
 }
 

@@ -48,8 +48,13 @@ class Search {
 
  private:
   class Lane;
+  struct Known {
+    std::uint64_t stamp = 0;
+    std::optional<Time> start;
+  };
 
   void list_folder();
+  std::optional<Time> first_time_in(const std::string& name);
   void add_foreign(recording::Capture& capture);
   void deliver(Lane& lane, Receiver& receiver);
 
@@ -59,7 +64,9 @@ class Search {
   Selector selector_;
   std::optional<InnerFilter> filter_;
   std::unique_ptr<Lane> own_;
-  std::set<std::string> known_;                       // the other captures
+  std::map<std::string, Known> known_;  // the other files
+  std::set<Time> starts_;
+  bool has_listed_ = false;
   std::multimap<Time, recording::Capture> unopened_;  // by their first packets
   std::list<Lane> foreign_;
   std::size_t files_ = 0, files_done_ = 0;

@@ -87,13 +87,15 @@ void Shortfall::explain_times(const Query& query, Span of_interest,
   for (auto span = own_spans_.begin();
        span != own_spans_.end() && std::next(span) != own_spans_.end(); ++span) {
     const Time from = span->second, to = std::next(span)->first;
-    if (to > of_interest.first && from < of_interest.last)
+    // The times in an index's name are rounded.
+    if (to - from > 2 * millisecond && to > of_interest.first && from < of_interest.last)
       pauses.push_back(fmt::format("from {} to {}", date_text(from), date_text(to)));
   }
   if (query.since > recorded_.last ||
-      (query.until != never && query.until > recorded_.last + second))
+      ((query.since != 0 || query.until != never) &&
+       std::min(query.until, wall_time()) > recorded_.last + second))
     pauses.push_back("the recording ends at " + date_text(recorded_.last));
-  add_some(pauses, "not recording then", lines);
+  add_some(pauses, expired_ != 0 ? "not recording then, or expired" : "not recording then", lines);
 }
 
 void Shortfall::explain_losses(Span of_interest, std::vector<std::string>& lines) const {
@@ -135,7 +137,7 @@ std::vector<std::string> Shortfall::explain(const Query& query, const std::strin
     lines.push_back("truncated: " + counted(truncated_, "packet") +
                     " had been shortened before being recorded");
   if (expired_ != 0)
-    lines.push_back("expired: " + counted(expired_, "file") + " went while the query ran");
+    lines.push_back("expired: " + counted(expired_, "file") + " went before being read");
   add_some(faults_, "unreadable", lines);
   if (damaged_ != 0 || unindexed_ != 0) {
     lines.push_back(fmt::format("slow: {} had {} index; \"ringpipe index\" mends that",

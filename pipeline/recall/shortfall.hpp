@@ -15,7 +15,7 @@ class Shortfall {
   // A flow that is asked for, or a rule's cut of one.
   void note_flow(const IndexedFlow& flow);
   void note_packet(Time time, bool is_truncated);
-  void note_expired() { ++expired_; }
+  void note_expired(std::uint64_t files = 1) { expired_ += files; }
   // A file that could not be read to its end.
   void note_fault(const std::string& message);
   void note_unindexed(bool is_damaged) { ++(is_damaged ? damaged_ : unindexed_); }
@@ -24,6 +24,8 @@ class Shortfall {
   [[nodiscard]] Shortfall without_flows() const {
     Shortfall general = *this;
     general.cuts_.clear();
+    general.found_ = {};
+    general.first_opened_ = general.first_unopened_ = never;
     general.truncated_ = general.unindexed_ = general.damaged_ = 0;
     return general;
   }

@@ -1,5 +1,9 @@
 #include "pipeline/recall/slices.hpp"
 
+#include <filesystem>
+
+#include "config/problem.hpp"
+
 namespace ringpipe::recall {
 
 using recording::Index;
@@ -22,6 +26,16 @@ void Slices::distrust_last() {
   is_damaged_ = true;
 }
 
+void Slices::check_indexes() {
+  const auto unsound = drop_unsound_indexes(shelf_.folder, capture_, false);
+  is_damaged_ = !unsound.empty();
+  std::error_code gone;
+  const std::string path = shelf_.folder.path_of(capture_.name);
+  if (is_damaged_ && capture_.sequence != 0 &&
+      std::filesystem::file_size(path, gone) < unsound.back().end)
+    shelf_.shortfall.note_fault(config::quote(path) + " is shorter than it was");
+}
+
 std::optional<Index> Slices::next_stored() {
   std::vector<recording::IndexName>& indexes = capture_.indexes;
   const auto is_wanted = [this](const recording::IndexName& it) {
@@ -33,8 +47,7 @@ std::optional<Index> Slices::next_stored() {
     has_ended_ = true;
     return std::nullopt;
   }
-  if (!std::exchange(is_checked_, true))
-    is_damaged_ = !drop_unsound_indexes(shelf_.folder, capture_, false).empty();
+  if (!std::exchange(is_checked_, true)) check_indexes();
   while (next_index_ < indexes.size()) {
     const recording::IndexName& name = indexes[next_index_++];
     try {
@@ -72,7 +85,8 @@ std::optional<Index> Slices::next_scanned(bool is_growing) {
   const bool is_torn =
       capture_.sequence != 0 && (scanner.fault().find("cut off") != std::string::npos ||
                                  scanner.fault().ends_with("is empty"));
-  if (!scanner.fault().empty() && !is_torn && (scanner.is_capture() || capture_.sequence != 0))
+  if (!scanner.fault().empty() && !is_torn &&
+      (scanner.is_capture() || recording::Folder::is_named_as_capture(capture_.name)))
     shelf_.shortfall.note_fault(scanner.fault());
   constexpr std::uint64_t worth_an_index = 16 << 20;
   if (is_first && contents &&
@@ -80,6 +94,9 @@ std::optional<Index> Slices::next_scanned(bool is_growing) {
        (!is_growing && contents->slice.end - contents->slice.begin > worth_an_index)))
     shelf_.shortfall.note_unindexed(is_damaged_);
   has_ended_ = scanner.has_ended();
+  if (contents) first_scanned_ = std::min(first_scanned_, contents->slice.first);
+  if (is_growing && capture_.sequence != 0 && shelf_.folder.is_being_written(capture_.name))
+    shelf_.shortfall.note_span(first_scanned_, wall_time(), true);
   if (!contents) return std::nullopt;
   shelf_.shortfall.note_span(contents->slice.first, contents->slice.last, capture_.sequence != 0);
   return Index{encode_index(*contents)};

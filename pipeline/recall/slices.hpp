@@ -39,6 +39,7 @@ class Slices {
 
  private:
   std::optional<recording::Index> next_stored();
+  void check_indexes();
   std::optional<recording::Index> next_scanned(bool is_growing);
   void start_scanning(bool is_growing);
 
@@ -46,6 +47,7 @@ class Slices {
   recording::Capture capture_;
   std::optional<recording::Capture> previous_;
   std::size_t next_index_ = 0;
+  Time first_scanned_ = never;
   bool is_checked_ = false, is_damaged_ = false, has_ended_ = false;
   std::optional<recording::Scanner> scanner_;
 };

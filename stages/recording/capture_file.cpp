@@ -1,6 +1,7 @@
 #include "stages/recording/capture_file.hpp"
 
 #include <fcntl.h>
+#include <sys/stat.h>
 
 #include "stages/pcap/format.hpp"
 
@@ -25,6 +26,11 @@ bool CaptureFile::create(int folder, const std::string& name) {
   lock.l_type = F_WRLCK;
   fcntl(file_.get(), F_OFD_SETLK, &lock);
   return true;
+}
+
+bool CaptureFile::is_deleted() const {
+  struct stat status = {};
+  return fstat(file_.get(), &status) == 0 && status.st_nlink == 0;
 }
 
 void CaptureFile::set_direct(bool is_direct) {

@@ -20,6 +20,7 @@ class CaptureFile {
   void close() { file_ = {}; }
   explicit operator bool() const { return static_cast<bool>(file_); }
 
+  [[nodiscard]] bool is_deleted() const;
   // False once the file system has refused that.
   [[nodiscard]] bool may_bypass_cache() const { return may_bypass_cache_; }
   // Returns how many bytes went in, with errno set if that is not all. To bypass the cache, their

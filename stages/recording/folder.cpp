@@ -2,6 +2,7 @@
 
 #include <dirent.h>
 #include <fcntl.h>
+#include <sys/file.h>
 #include <sys/stat.h>
 
 #include <charconv>
@@ -66,6 +67,22 @@ std::optional<std::pair<std::string, IndexName>> parse_index_name(const std::str
 Folder::Folder(std::string path)
     : path_(std::move(path)), descriptor_(open(path_.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC)) {
   if (!descriptor_) throw_system_error("cannot open the folder " + config::quote(path_));
+}
+
+bool Folder::is_replaced() const {
+  struct stat held = {};
+  struct stat named = {};
+  if (stat(path_.c_str(), &named) != 0) return errno == ENOENT;
+  return fstat(descriptor(), &held) == 0 &&
+         (held.st_ino != named.st_ino || held.st_dev != named.st_dev);
+}
+
+bool Folder::reopen(bool claims) const {
+  // Only the last step of the path: if more is missing, so is perhaps the disk that was meant.
+  if (claims) mkdir(path_.c_str(), 0777);
+  const Descriptor fresh{open(path_.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC)};
+  return fresh && (!claims || flock(fresh.get(), LOCK_EX | LOCK_NB) == 0 || errno != EWOULDBLOCK) &&
+         dup3(fresh.get(), descriptor(), O_CLOEXEC) >= 0;
 }
 
 Folder::Listing Folder::list() const {
@@ -179,6 +196,14 @@ Time Folder::creation_time(const std::string& own_name) {
   return config::parse_date(own_name.substr(own_start.size() + sequence_digits + 1, date_letters),
                             0)
       .value_or(0);
+}
+
+bool Folder::is_named_as_capture(std::string_view name) {
+  for (const std::string_view packing : {".gz", ".zst", ".lz4", ".xz", ".bz2"}) {
+    if (name.ends_with(packing)) name.remove_suffix(packing.size());
+  }
+  name = name.substr(0, name.find_last_not_of("0123456789.") + 1);
+  return name.ends_with(".pcap") || name.ends_with(".pcapng") || name.ends_with(".cap");
 }
 
 bool Folder::is_own_index(const std::string& name) {

@@ -33,6 +33,11 @@ class Folder {
   explicit Folder(std::string path);
 
   [[nodiscard]] Listing list() const;
+  // Whether its path has stopped leading to the folder that is open.
+  [[nodiscard]] bool is_replaced() const;
+  // Goes on with the folder that is there now, under the same descriptor. With `claims`, it makes
+  // that if need be, and locks it against other recorders. False, with errno set, if it cannot.
+  bool reopen(bool claims) const;
   [[nodiscard]] const std::string& path() const { return path_; }
   [[nodiscard]] std::string path_of(const std::string& name) const { return path_ + "/" + name; }
   [[nodiscard]] int descriptor() const { return descriptor_.get(); }
@@ -55,6 +60,8 @@ class Folder {
   static std::string own_name(std::uint64_t sequence, Time created);
   static Time creation_time(const std::string& own_name);
   static bool is_own_index(const std::string& name);
+  // Such a file must not be passed over in silence if it cannot be read.
+  static bool is_named_as_capture(std::string_view name);
 
  private:
   std::string path_;

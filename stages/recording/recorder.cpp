@@ -86,7 +86,7 @@ void Recorder::adopt_folder() {
       for (const IndexName& unsound : drop_unsound_indexes(folder_, capture, is_recent))
         folder_.remove(unsound.file);
       retention_.adopt(capture);
-      capture_.sequence = capture.sequence;
+      capture_.sequence = std::max(capture_.sequence, capture.sequence);
       if (!is_fully_indexed(folder_, capture)) unindexed.push_back(capture);
     }
     for (Capture& capture : unindexed) indexes_.mend(std::move(capture));
@@ -100,7 +100,11 @@ void Recorder::keep_time() {
   write_notes(false);
   if (now < next_expiry_) return;
   next_expiry_ = now + tick;
-  if (file_ && distance(wall_time(), created_) >= retention_.file_age()) {
+  const bool is_gone = file_ && (file_.is_deleted() || folder_.is_replaced());
+  if (is_gone)
+    log::warning("{} has been deleted or moved; the recording goes on in a new file",
+                 config::quote(folder_.path_of(capture_.name)));
+  if (is_gone || (file_ && distance(wall_time(), created_) >= retention_.file_age())) {
     write_notes(true);
     end_file();
   }
@@ -138,7 +142,7 @@ bool Recorder::suits_direct_write(const Chunk& chunk, Bytes records) const {
   constexpr std::size_t least_write = 128 << 10, least_file = 8 << 20;
   return live_ && file_.may_bypass_cache() && records.size() == chunk.size &&
          chunk.size >= least_write && size_limit_ >= least_file &&
-         size_ + chunk.size + 4 * CaptureFile::alignment <= size_limit_ && backlog() < 0.25;
+         size_ + chunk.size + 4 * CaptureFile::alignment <= size_limit_ && backlog() < 0.5;
 }
 
 // Takes as many off the front as this file has room for, and returns their count.
@@ -245,6 +249,14 @@ bool Recorder::write_note(const Note& note) {
 
 bool Recorder::begin_file() {
   if (steady_time() < next_try_) return false;
+  if (folder_.is_replaced()) {
+    if (!folder_.reopen(true)) {
+      report_failure(errno == EWOULDBLOCK ? "another ringpipe has taken it" : std::strerror(errno));
+      return false;
+    }
+    retention_.forget_all();
+    adopt_folder();
+  }
   last_noted_ = created_ = wall_time();
   const std::string name = Folder::own_name(capture_.sequence + 1, created_);
   if (file_.create(folder_.descriptor(), name) || errno == EEXIST)

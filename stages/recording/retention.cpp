@@ -55,6 +55,13 @@ void Retention::adopt(const Capture& capture) {
   resize(file, size_on_disk(file));
 }
 
+void Retention::forget_all() {
+  const std::scoped_lock lock{mutex_};
+  files_.clear();
+  bytes_.set(0);
+  publish();
+}
+
 void Retention::open(const std::string& name, Time created) {
   const std::scoped_lock lock{mutex_};
   files_.push_back({name, created});
@@ -88,9 +95,10 @@ void Retention::close(std::uint64_t bytes) {
 void Retention::expire() {
   const std::scoped_lock lock{mutex_};
   const Time now = wall_time();
-  while (keep_.age != 0 && !files_.empty() && files_.front().created + keep_.age <= now &&
-         delete_oldest())
-    continue;
+  const auto is_over = [&](const File& file) {
+    return (keep_.age != 0 && file.created + keep_.age <= now) || folder_.stamp_of(file.name) == 0;
+  };
+  while (!files_.empty() && is_over(files_.front()) && delete_oldest()) continue;
   delete_until_room(0);
 }
 
@@ -99,7 +107,7 @@ void Retention::save_index(const std::string& capture, const IndexContents& cont
   const std::vector<std::uint8_t> encoded = encode_index(contents);
   const std::scoped_lock lock{mutex_};
   const auto found = std::ranges::find(files_, capture, &File::name);
-  if (found == files_.end()) return;
+  if (found == files_.end() || folder_.stamp_of(capture) == 0) return;
   File& file = *found;
   resize(file, size_on_disk(file) + in_blocks(encoded.size()));
   delete_until_room(encoded.size(), &file);

@@ -35,6 +35,8 @@ class Retention {
 
   // Takes over a file that an earlier run wrote.
   void adopt(const Capture& capture);
+  // For when no file is open, and the folder has become another.
+  void forget_all();
   // The file that is being written is always the newest, and is never deleted.
   void open(const std::string& name, Time created);
   // Makes room for the open file and its index to take this much, of which `more` is not yet on the

@@ -22,12 +22,12 @@ def bytes_in(folder, pattern):
     return sum(path.stat().st_size for path in folder.glob(pattern))
 
 
-def replay(host, passes):
-    options = "-q", "--preload-pcap", f"--pps={RATE}", "--pps-multi=32", f"--loop={passes}"
+def replay(host, passes, rate):
+    options = "-q", "--preload-pcap", f"--pps={rate}", "--pps-multi=32", f"--loop={passes}"
     host.run("taskset", "-c", MAIN_CPU, "tcpreplay", *options, "-i", "eth0", LINK)
 
 
-def live_sample(is_peer, passes=2):
+def live_sample(is_peer, passes=4):
     """CPU seconds for a million packets, and the index as a percentage of the packets."""
     for folder in HISTORY, STENO:
         shutil.rmtree(folder, ignore_errors=True)
@@ -38,8 +38,8 @@ def live_sample(is_peer, passes=2):
             if is_peer:
                 for name in "PKT0", "IDX0":
                     (STENO / name).mkdir(parents=True)
-                options = "--threads=1 --blocks=256 --aiops=32 --seccomp=none --uid=root --gid=root".split()
-                command = "stenotype", "--iface=left", f"--dir={STENO}/", *options
+                options = "--threads=1 --blocks=256 --aiops=32 --blockage_sec=1 --fileage_sec=2 --seccomp=none"
+                command = "stenotype", "--iface=left", f"--dir={STENO}/", "--uid=root", "--gid=root", *options.split()
                 process = processes.start("taskset", "-c", CPU, *command, stderr=subprocess.DEVNULL)
                 until(lambda: list(STENO.glob("PKT0/.*")))
             else:
@@ -47,10 +47,11 @@ def live_sample(is_peer, passes=2):
                 config = {"ports": ports, "rules": {"from": "in", "forward": "out"}}
                 running = Daemon(processes, config, prefix=["taskset", "-c", CPU])
                 process = running.process
+        replay(left, 1, RATE // 2)  # so that each has touched its buffers
         time.sleep(0.5)
-        before = cpu_seconds(process)
-        replay(left, passes)
-        time.sleep(0.5)
+        before, earlier = cpu_seconds(process), left.counters()["tx"]["packets"]
+        replay(left, passes - 1, RATE)
+        time.sleep(1.5)
         sent = left.counters()["tx"]["packets"]
         # Each writes its last index as it ends, so that is counted too.
         process.terminate()
@@ -61,7 +62,7 @@ def live_sample(is_peer, passes=2):
     else:
         assert json.loads(pathlib.Path("daemon.json").read_text())["sent"] == sent, "packets were lost"
         index = bytes_in(HISTORY, "*.idx")
-    return used / sent * 1e6, 100 * index / (passes * LINK.stat().st_size)
+    return used / (sent - earlier) * 1e6, 100 * index / (passes * LINK.stat().st_size)
 
 
 def ending_cpu_seconds(process):

@@ -8,7 +8,7 @@ import time
 import pytest
 
 from harness import BINARY, ringpipe, tool, tshark, until
-from packets import numbered, read
+from packets import frame, in_vxlan, numbered, read, timed
 from recordings import FOLDER, live, record, size_of
 from sensors import Mirror
 
@@ -34,7 +34,7 @@ def saved():
 def test_each_alerting_flow_gets_a_capture_with_its_alerts_as_comments():
     packets = numbered(160)
     record(packets)
-    others = '{"event_type": "flow"}\r\n', "torn {\n", alert(9)
+    others = '{"event_type": "flow"}\r\n', "torn {\n", alert(9, dest_ip="10.0.0.9")
     hostile = alert(40002, signature="../../x\n\x1b[2J", community_id="1:../../../../etc/passwd")
     EVE.write_text("".join([alert(40001), *others, alert(40001, signature="Worse"), hostile]))
     said = save()
@@ -51,6 +51,34 @@ def test_no_packets_for_any_alert_is_a_failure_with_its_cause():
     assert "before the recording begins" in save(status=1)
 
 
+@pytest.mark.parametrize("fields", [{"src_port": 4789}, {"src_port": 0, "dest_port": 0}, {"proto": "IP-in-IP"}])
+def test_an_alert_that_names_a_tunnels_ends_gets_the_flow_of_its_packet(fields):
+    packets = timed([in_vxlan(frame(f"10.1.1.{n % 2}"), src="10.0.0.2", dst="10.0.0.1") for n in range(6)])
+    record(packets)
+    EVE.write_text(alert(40000, **fields))
+    save()
+    assert saved() == [packets[::2]]
+
+
+def test_a_capture_says_what_it_lacks():
+    record(numbered(9, flows=1), {"apply": [{"cutoff": {"packets": 5}}, {"slice": 50}], "forward": "history"})
+    EVE.write_text(alert(40000))
+    said = save()
+    (capture,) = SAVED.iterdir()
+    for caveat in "cut off by a rule", "truncated":
+        assert caveat in said and caveat in tool("capinfos", capture)
+
+
+def test_a_capture_that_could_not_be_written_whole_does_not_pass_for_one():
+    packets = numbered(2000, flows=1)
+    record(packets)
+    EVE.write_text(alert(40000))
+    limited = ["sh", "-c", 'trap "" XFSZ; ulimit -f 100; exec "$@"', "sh"]
+    ringpipe("recall", FOLDER, "--alerts", EVE, "--save", SAVED, prefix=limited, status=1)
+    save()
+    assert saved() == [packets]
+
+
 def test_a_storm_takes_bounded_disk():
     record(numbered(20_000, size=200, flows=2000))
     EVE.write_text("".join(alert(40000 + n % 2000, signature=f"number {n}") for n in range(20_000)))
@@ -61,7 +89,8 @@ def test_a_storm_takes_bounded_disk():
 @pytest.mark.parametrize("rotation", ["rename", "copytruncate"])
 def test_follow_tails_the_log_through_rotation_and_lifts_the_cutoff(daemon, processes, rotation):
     mirror, sent = Mirror(), [packet.data for packet in numbered(40, flows=2)]
-    running = daemon(live(mirror, {"apply": ["decap", {"cutoff": {"packets": 5}}], "forward": "history"}))
+    config = live(mirror, {"apply": ["decap", {"cutoff": {"packets": 5}}], "forward": "history"})
+    running = daemon(config)
     EVE.touch()
     options = "--alerts", EVE, "--save", SAVED, "--follow", "--socket", running.socket
     follower = processes.start(BINARY, "recall", FOLDER, *options)
@@ -74,6 +103,10 @@ def test_follow_tails_the_log_through_rotation_and_lifts_the_cutoff(daemon, proc
             EVE.rename(f"eve.json.{count}")
         else:
             os.truncate(EVE, 0)
+    if rotation == "rename":
+        running.stop()
+        running, mirror.sent = daemon(config), 0
+        until(lambda: len(running.command("keep", "--list", "--json").stdout.splitlines()) == 2)
     mirror.send(running, sent[20:])
 
     def counts():

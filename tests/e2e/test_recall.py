@@ -10,7 +10,7 @@ import shutil
 import pytest
 
 from flows import Session, client_hello, tls_records
-from harness import explain, ringpipe, tool, tshark
+from harness import BINARY, explain, ringpipe, tool, tshark, until
 from packets import frame, numbered, pcap, pcapng, read, timed
 from recordings import FOLDER, captures_in, indexes_in, listed, on_disk, recall, recalled, record
 from wrappers import WRAPPERS, fragments, vxlan
@@ -50,6 +50,7 @@ QUERIES = {
     ("--host", "10.0.0.0/16", "--host", "192.0.2.3"): lambda time, client, server, port: (
         client.startswith("10.0.") and server == "192.0.2.3"
     ),
+    ("--host", "0.0.0.0/0", "--host", "10.0.0.0/8"): lambda time, client, server, port: "." in client,
     ("--port", 443): lambda time, client, server, port: port == 443,
     ("--filter", "ip6 and udp port 53"): lambda time, client, server, port: ":" in client and port == 53,
     ("--since", date(100), "--until", date(160)): lambda time, client, server, port: 100 <= time <= 160,
@@ -226,3 +227,42 @@ def test_times_are_read_as_people_and_sensors_write_them(since):
 def test_a_wrong_query_is_refused_with_its_cause(arguments, cause):
     record(numbered(1))
     assert cause in ringpipe("recall", FOLDER, *arguments, status=2).stderr
+
+
+def test_two_hosts_are_two_ends():
+    record(timed([frame("10.0.0.1", "192.0.2.1"), frame("10.0.0.1", "10.0.0.2")]))
+    assert len(recalled("--host", "10.0.0.0/8", "--host", "10.0.0.1")) == 1
+
+
+def test_a_file_of_the_recording_may_be_compressed(traffic):
+    tool("gzip", captures_in()[2])
+    answers_every_query(traffic)
+
+
+@pytest.mark.parametrize("size", [0, 70_001])
+def test_a_shortened_file_is_reported(traffic, size):
+    os.truncate(captures_in()[2], size)
+    assert "unreadable" in recall(status=1)[1]
+
+
+@pytest.mark.parametrize("data", [pcap(numbered(9))[:-5], bytes(24) + pcap(numbered(9))[24:]], ids=["end", "header"])
+def test_another_tools_damaged_capture_is_reported_with_an_index_or_without(data):
+    FOLDER.mkdir()
+    (FOLDER / "sound.pcap").write_bytes(pcap(numbered(3)))
+    (FOLDER / "damaged.pcap").write_bytes(data)
+    os.utime(FOLDER / "damaged.pcap", (START, START))
+    assert "damaged.pcap" in recall(status=1)[1]
+    assert "damaged.pcap" in ringpipe("index", FOLDER, status=1).stderr
+    assert "damaged.pcap" in recall(status=1)[1]
+
+
+def test_follow_takes_each_packet_once_from_a_ring_of_files_that_are_compressed(processes):
+    packets, ring, out = numbered(9), FOLDER / "ring.pcap0", pathlib.Path("out.pcap")
+    FOLDER.mkdir()
+    follower = processes.start(BINARY, "recall", FOLDER, "--follow", "-w", out)
+    for turn in 0, 3, 6:
+        ring.write_bytes(pcap(packets[turn : turn + 3]))
+        until(lambda: out.exists() and out.stat().st_size >= len(pcap(packets[: turn + 3])))
+        (FOLDER / f"{turn}.pcap.gz").write_bytes(gzip.compress(ring.read_bytes()))
+    follower.terminate()
+    assert follower.wait(30) == 0 and read(out) == packets

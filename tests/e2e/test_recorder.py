@@ -2,6 +2,7 @@
 import os
 import pathlib
 import random
+import shutil
 import signal
 import subprocess
 import time
@@ -183,3 +184,23 @@ def test_other_tools_read_what_a_busy_link_writes_past_the_page_cache(daemon):
     count = len(parse(first.read_bytes()))
     assert len(tshark(first, "frame.number")) == len(tool("tcpdump", "-nr", first).splitlines()) == count
     assert "warning" not in ringpipe("run", "-r", first, "-w", "copy.pcapng").stderr
+
+
+def test_it_goes_on_when_its_folder_is_deleted(daemon):
+    mirror, sent = Mirror(), data_of(numbered(2))
+    running = daemon(live(mirror))
+    mirror.send(running, sent[:1])
+    until(lambda: frames() == sent[:1])
+    shutil.rmtree(FOLDER)
+    until(lambda: FOLDER.exists() and captures_in())
+    mirror.send(running, sent[1:])
+    assert running.stop()["dropped"] == {} and frames() == sent[1:] and "has been deleted" in running.log
+
+
+def test_a_quiet_daemon_is_not_said_to_have_stopped(daemon):
+    mirror = Mirror()
+    running = daemon(live(mirror, age="4s"))
+    mirror.send(running, [frame()])
+    for _ in range(10):
+        assert "not recording" not in recall("--since", "1h", status=None)[1]
+        time.sleep(0.1)
