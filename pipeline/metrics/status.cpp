@@ -43,6 +43,35 @@ void add_contents(const Snapshot& snapshot, Json& status) {
     add_unless_zero("reassembly", Reassembler::result_names[result], snapshot.reassembly[result]);
 }
 
+Json port_json(const Snapshot::Port& port) {
+  Json json{{"received", port.received},
+            {"sent", port.sent},
+            {"missed", port.missed},
+            {"received_bytes", port.received_bytes},
+            {"sent_bytes", port.sent_bytes},
+            {"kind", port.kind},
+            {"input", port.is_read},
+            {"up", port.up},
+            {"receive_errors", port.receive_errors},
+            {"reopens", port.reopened},
+            {"deaf", port.deaf},
+            {"state", port.state_name()},
+            {"cause", port.cause.empty() ? Json{} : Json(port.cause)},
+            {"draining", port.draining},
+            {"flows", port.flows},
+            {"peers", port.peers},
+            {"shed", port.shed}};
+  if (const auto& kept = port.recording) {
+    json["recording"] = {
+        {"since", kept->oldest != 0 ? Json(config::date_text(kept->oldest)) : Json{}},
+        {"seconds", port.recorded_seconds()},
+        {"bytes", kept->bytes},
+        {"files", kept->files},
+        {"deleted_for_room", kept->deleted_for_room}};
+  }
+  return json;
+}
+
 }  // namespace
 
 std::string status_json(const Snapshot& snapshot) {
@@ -67,33 +96,7 @@ std::string status_json(const Snapshot& snapshot) {
           snapshot.dropped[stage][reason];
     }
   }
-  for (const Snapshot::Port& port : snapshot.ports) {
-    status["ports"][port.name] = {{"received", port.received},
-                                  {"sent", port.sent},
-                                  {"missed", port.missed},
-                                  {"received_bytes", port.received_bytes},
-                                  {"sent_bytes", port.sent_bytes},
-                                  {"kind", port.kind},
-                                  {"input", port.is_read},
-                                  {"up", port.up},
-                                  {"receive_errors", port.receive_errors},
-                                  {"reopens", port.reopened},
-                                  {"deaf", port.deaf},
-                                  {"state", port.state_name()},
-                                  {"cause", port.cause.empty() ? Json{} : Json(port.cause)},
-                                  {"draining", port.draining},
-                                  {"flows", port.flows},
-                                  {"peers", port.peers},
-                                  {"shed", port.shed}};
-    if (const auto& kept = port.recording) {
-      status["ports"][port.name]["recording"] = {
-          {"since", kept->oldest != 0 ? Json(config::date_text(kept->oldest)) : Json{}},
-          {"seconds", port.recorded_seconds()},
-          {"bytes", kept->bytes},
-          {"files", kept->files},
-          {"deleted_for_room", kept->deleted_for_room}};
-    }
-  }
+  for (const Snapshot::Port& port : snapshot.ports) status["ports"][port.name] = port_json(port);
   // Appended, since an ordered object searches all its keys at each insertion.
   auto& rules = (status["rules"] = Json::object()).get_ref<Json::object_t&>();
   for (const Snapshot::Rule& rule : snapshot.rules) rules.emplace_back(rule.name, rule.packets);

@@ -38,8 +38,8 @@ std::optional<CommunityId> id_of(const Json& event) {
   const std::optional<std::uint8_t> protocol = protocol_of(text_at(event, "proto"));
   if (!src || !dst || !protocol || src->family != dst->family)
     return parse_community_id(text_at(event, "community_id"));
-  const bool has_ports =
-      protocol == ip_protocol::tcp || protocol == ip_protocol::udp || protocol == ip_protocol::sctp;
+  const bool has_ports = *protocol == ip_protocol::tcp || *protocol == ip_protocol::udp ||
+                         *protocol == ip_protocol::sctp;
   const auto port = [&](const char* key) { return Be16(has_ports ? number(key).value_or(0) : 0); };
   const auto echo_request = static_cast<std::uint8_t>(protocol == ip_protocol::icmp ? 8 : 128);
   const IcmpKind kind{static_cast<std::uint8_t>(number("icmp_type").value_or(echo_request)),

@@ -37,7 +37,7 @@ class Evidence {
  private:
   struct Wanted {
     Alert alert;
-    Time added;
+    Time added = 0;
     bool is_placed_by_packet = false;
   };
   struct Case {

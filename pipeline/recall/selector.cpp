@@ -79,7 +79,7 @@ Selection Selector::select(Index& index, Shortfall& shortfall) {
       chosen.packets.push_back({static_cast<std::uint32_t>(offset - chosen.slice.begin), i});
     });
   }
-  std::ranges::sort(chosen.packets);
+  std::ranges::stable_sort(chosen.packets, {}, &Selection::Packet::offset);
   if (chosen.is_whole || !chosen.packets.empty()) chosen.landmarks = index.landmarks();
 
   // Only now, since a damaged index is read again.

@@ -8,8 +8,6 @@ namespace ringpipe::recall {
 struct Selection {
   struct Packet {
     std::uint32_t offset, flow;  // the first from the slice's begin
-
-    auto operator<=>(const Packet&) const = default;
   };
 
   recording::Slice slice;

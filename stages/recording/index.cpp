@@ -108,8 +108,6 @@ Buffer filter_of(const std::vector<IndexedFlow>& flows) {
 struct Entry {
   std::uint32_t id, flow;
   bool is_second;
-
-  auto operator<=>(const Entry&) const = default;
 };
 
 std::vector<Entry> entries_of(const std::vector<IndexedFlow>& flows) {
@@ -119,7 +117,8 @@ std::vector<Entry> entries_of(const std::vector<IndexedFlow>& flows) {
     entries.push_back({id ? load_be32(id->data()) : 0, i, false});
     if (second_id) entries.push_back({load_be32(second_id->data()), i, true});
   }
-  std::ranges::sort(entries);
+  std::ranges::sort(entries, {},
+                    [](const Entry& it) { return std::uint64_t{it.id} << 32 | it.flow; });
   return entries;
 }
 
