@@ -37,9 +37,11 @@ void read_port(const Value& map, const Vocabulary& vocabulary, Port& port) {
   }
   port.kind = chosen->key;
   const Field probe{"probe", [&](const Value& value) { port.probe = read_probe(value); }};
-  chosen->read(map.with_field(probe), port);
+  const Field drain{"drain", [&](const Value& value) { port.drains = value.boolean(); }};
+  const std::vector of_every_kind{probe, drain};
+  chosen->read(map.with_fields(of_every_kind), port);
   port.is_read = port.role == Port::Role::source;
-  port.canonical = map.canonical({probe.key, chosen->reloadable_key});
+  port.canonical = map.canonical({probe.key, drain.key, chosen->reloadable_key});
 }
 
 // Decides which ports are inputs and which outputs, from the rules that name them.
@@ -56,6 +58,19 @@ void assign_roles(Config& config, Problems& problems) {
     }
     if (port.probe && port.role == Port::Role::source)
       problems.add(port.place, describe(port) + " is an input, and only an output has a probe");
+  }
+}
+
+void check_draining(const Config& config, Problems& problems) {
+  for (std::size_t id = 0; id < config.ports.size(); ++id) {
+    const Port& port = config.ports[id];
+    if (!port.drains) continue;
+    if ((config.balanced() & port_bit(id)) == 0) {
+      problems.add(port.place, describe(port) + R"( is in no "balance", so it cannot drain)");
+    } else if (!config.flows) {
+      problems.add(port.place,
+                   describe(port) + R"( cannot drain unless its flows are known; add "flows: {}")");
+    }
   }
 }
 
@@ -190,6 +205,8 @@ std::vector<Field> top_fields(const Vocabulary& vocabulary, Config& config) {
          value.fields("\"metrics\"", {{"listen", read_listen, true}});
        }},
       {"control", [&](const Value& value) { read_control(value, config); }},
+      {"firewall_mark",
+       [&](const Value& value) { value.read_into(config.firewall_mark, 1, 0xffff'ffff); }},
       {"eal",
        [&](const Value& value) {
          if (value.is_empty_list()) return;
@@ -205,6 +222,7 @@ Config load(const Tree& tree, Document& document, const Vocabulary& vocabulary) 
       [&](const Value& map) { map.fields("the configuration", top_fields(vocabulary, config)); });
   assign_roles(config, document.problems);
   refuse_inventions(config, document.problems);
+  if (document.problems.count() == 0) check_draining(config, document.problems);
   for (const Port& port : config.ports) {
     if (port.grows_without_end && !config.reads_only_files())
       document.problems.add(

@@ -63,6 +63,7 @@ struct Port {
   std::string canonical{};
   std::any settings{};
   std::optional<Probe> probe{};
+  bool drains = false;
   std::optional<VxlanTarget> vxlan_target{};
   std::optional<Endpoint> stream_endpoint{};  // the listening end of its PCAP-over-IP connections
 
@@ -267,6 +268,7 @@ struct Config {
   std::optional<Endpoint> listen{};
   std::string control_socket{};
   std::optional<std::uint32_t> control_group{};  // the id of the group that may use that socket
+  std::optional<std::uint32_t> firewall_mark{};
   std::vector<std::string> eal{};
 
   std::vector<ListFile> list_files{};
@@ -276,6 +278,12 @@ struct Config {
   [[nodiscard]] PortSet outputs() const {
     PortSet used = 0;
     for (const Rule& rule : rules) used |= rule.outputs();
+    return used;
+  }
+
+  [[nodiscard]] PortSet balanced() const {
+    PortSet used = 0;
+    for (const Rule& rule : rules) used |= rule.balance ? rule.balance->ports() : 0;
     return used;
   }
 

@@ -121,6 +121,7 @@ class RuleReader {
   [[nodiscard]] Balance balance(const Value& value, const std::string& where) const {
     Balance balance;
     const auto read_members = [&](const Value& list) {
+      if (list.is_empty_list()) return;
       for (const PortId port : outputs(list)) balance.members.push_back({port, 1});
     };
     const auto read_weight = [&](const Value& name, const Value& weight) {

@@ -185,7 +185,7 @@ void Value::as_key(const ValueReader& read) const {
 bool Value::fields(std::string_view where, const std::vector<Field>& known) const {
   if (extra_ != nullptr) {
     std::vector<Field> all = known;
-    all.push_back(*extra_);
+    all.insert(all.end(), extra_->begin(), extra_->end());
     return Value{node_, document_, key_}.fields(where, all);
   }
   std::vector<std::string_view> keys;

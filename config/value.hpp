@@ -75,10 +75,10 @@ class Value {
   // False if it refused one, which may then be what seems to be missing.
   bool fields(std::string_view where, const std::vector<Field>& known) const;
 
-  // The same value, whose `fields` also takes this one.
-  [[nodiscard]] Value with_field(const Field& field) const {
+  // The same value, whose `fields` also takes these.
+  [[nodiscard]] Value with_fields(const std::vector<Field>& more) const {
     Value extended = *this;
-    extended.extra_ = &field;
+    extended.extra_ = &more;
     return extended;
   }
 
@@ -91,7 +91,7 @@ class Value {
   const Node& node_;
   Document& document_;
   std::string_view key_;
-  const Field* extra_ = nullptr;
+  const std::vector<Field>* extra_ = nullptr;
 };
 
 }  // namespace ringpipe::config

@@ -41,6 +41,12 @@ std::vector<std::string> find_warnings(const Config& config) {
           rule.place,
           fmt::format("rule {} matches nothing: its address list is empty", quote(rule.name))));
     }
+    if (rule.balance && rule.balance->members.empty()) {
+      warnings.push_back(located(
+          rule.place,
+          fmt::format("rule {} balances over no ports, so it drops its packets as no_sensor",
+                      quote(rule.name))));
+    }
     if (catch_all != nullptr && (sees & ~caught) == 0) {
       warnings.push_back(located(
           rule.place, fmt::format("rule {} is never reached: it follows the catch-all rule {}",

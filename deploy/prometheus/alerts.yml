@@ -1,6 +1,19 @@
 groups:
   - name: ringpipe
     rules:
+      - alert: RingpipeDown
+        # Targets are known by having been ringpipe, whatever their job is called.
+        expr: up == 0 and on (job, instance) last_over_time(ringpipe_build_info[1d])
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer, so its sensors may be getting nothing."
+      - alert: RingpipeAbsent
+        expr: absent(ringpipe_build_info)
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "No ringpipe is being scraped at all."
       - alert: RingpipeRingFilling
         expr: ringpipe_ring_occupancy / ringpipe_ring_capacity > 0.75
         for: 2m
@@ -33,18 +46,22 @@ groups:
             {{- with printf "ringpipe_port_state{instance=%q,port=%q}" $labels.instance $labels.port | query -}}
             : {{ . | first | label "cause" }}{{ end }}.
       - alert: RingpipeOutputFailing
-        expr: ringpipe_port_state{state=~"failed|probe_failed|probe_pending|stalled"}
+        # Each change of a label would start the minute again.
+        expr: max without (state, cause) (ringpipe_port_state{state=~"failed|probe_failed|probe_pending|stalled"})
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "Port {{ $labels.port }} on {{ $labels.instance }} is failing: {{ $labels.cause }}."
+          summary: >-
+            Port {{ $labels.port }} on {{ $labels.instance }} is failing
+            {{- with printf "ringpipe_port_state{instance=%q,port=%q}" $labels.instance $labels.port | query -}}
+            : {{ . | first | label "cause" }}{{ end }}.
       - alert: RingpipeEveryProbeFailing
         expr: ringpipe_port_state{state="probe_overruled"}
         labels: {severity: critical}
         annotations:
           summary: "No probe of {{ $labels.port }}'s group on {{ $labels.instance }} passes, so it is sent to anyway: {{ $labels.cause }}."
       - alert: RingpipeOutputLeftDraining
-        expr: ringpipe_port_state{state="draining"}
+        expr: max without (cause) (ringpipe_port_state{state="draining"})
         for: 6h
         labels: {severity: warning}
         annotations:

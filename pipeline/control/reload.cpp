@@ -63,6 +63,7 @@ void refuse_changes(const config::Config& running, const config::Config& fresh) 
   compare("metrics.listen", &config::Config::listen);
   compare("control.socket", &config::Config::control_socket);
   compare("control.group", &config::Config::control_group);
+  compare("firewall_mark", &config::Config::firewall_mark);
   compare("eal", &config::Config::eal);
   problems.throw_if_any();
 }

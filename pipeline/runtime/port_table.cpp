@@ -22,7 +22,8 @@ std::pair<PortState, std::string> state_of(const OpenPort& open, config::PortSet
   if (open.probe && open.probe->is_pending())
     return {PortState::probe_pending, open.probe->cause()};
   if (port.is_stalled()) return {PortState::stalled, "its peer has stopped reading"};
-  if (open.is_draining) return {PortState::draining, "by \"ringpipe drain\""};
+  if (open.is_set_to_drain) return {PortState::draining, "by \"drain: true\""};
+  if (open.is_asked_to_drain) return {PortState::draining, "by \"ringpipe drain\""};
   return {PortState::up, ""};
 }
 
@@ -79,7 +80,7 @@ std::vector<OpenPort*> PortTable::replace(config::PortSet removed, Ports added) 
     if (OpenPort* const old = find(fresh->port->id())) {
       if (old->probe) fresh->probe = std::exchange(old->probe, std::nullopt);
       fresh->earlier = std::exchange(old->earlier, {});
-      fresh->is_draining = old->is_draining;
+      fresh->is_asked_to_drain = old->is_asked_to_drain;
     }
   }
   expected_ = 0;
@@ -112,6 +113,7 @@ void PortTable::follow(const config::Config& config, SharedState& state) {
   is_file_job_ = config.reads_only_files();
   const std::shared_ptr<OwnTraffic> shared = OwnTraffic::of(state);
   OwnTraffic& own = *shared;
+  own.mark = config.firewall_mark.value_or(own.mark);
   own.visible = own.visible_everywhere = false;
   for (const auto& open : open_) {
     own.visible = own.visible || open->port->sees_own_traffic();
@@ -120,6 +122,7 @@ void PortTable::follow(const config::Config& config, SharedState& state) {
   }
   for (const auto& open : open_) {
     open->port->follow(config.ports[open->port->id()]);
+    open->is_set_to_drain = config.ports[open->port->id()].drains;
     const std::optional<config::Probe>& wanted = config.ports[open->port->id()].probe;
     if (!wanted) {
       open->probe.reset();
@@ -141,9 +144,7 @@ void PortTable::expect(config::PortSet ports) {
 }
 
 void PortTable::await_pending_probes(const Ports& ports, const config::Config& config) {
-  config::PortSet balanced = 0;
-  for (const config::Rule& rule : config.rules)
-    balanced |= rule.balance ? rule.balance->ports() : 0;
+  const config::PortSet balanced = config.balanced();
   // A file loses nothing by waiting, and a job's results should repeat.
   const Time deadline =
       steady_time() + (config.reads_only_files() ? 2 * second : 250 * millisecond);
@@ -162,12 +163,12 @@ void PortTable::await_pending_probes(const Ports& ports, const config::Config& c
 }
 
 void PortTable::set_draining(OpenPort& output, bool is_draining) {
-  if (output.is_draining == is_draining) return;
+  if (output.is_asked_to_drain == is_draining) return;
   log::info("{}: {}", describe(output.config),
             is_draining ? "draining, so it gets no new flows" : "no longer draining");
   {
     const auto guard = lock();
-    output.is_draining = is_draining;
+    output.is_asked_to_drain = is_draining;
   }
   update_states();
 }
@@ -222,7 +223,7 @@ void PortTable::update_states() {
     constexpr double most_backlog = 0.25;
     return is_stalled(open) && open.port->backlog() >= most_backlog;
   });
-  publish(states_.draining, [](const OpenPort& open) { return open.is_draining; });
+  publish(states_.draining, [](const OpenPort& open) { return open.is_draining(); });
   config::PortSet overruled = 0;
   for (const config::PortSet group : groups_) overruled |= states_.among(group).for_live_flows;
   for (const auto& open : open_) {
@@ -285,7 +286,7 @@ void PortTable::read_sent(Snapshot& snapshot) const {
                               .deaf = port.is_deaf(),
                               .state = open->state,
                               .cause = open->cause,
-                              .draining = open->is_draining,
+                              .draining = open->is_draining(),
                               .recording = port.recording(),
                               .peers = port.peers()});
   }

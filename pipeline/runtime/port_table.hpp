@@ -51,8 +51,11 @@ struct OpenPort {
   std::vector<std::unique_ptr<Source>> sources;  // by receive queue
   std::deque<Queue> queues;
   std::optional<Probe> probe;
-  PortTotals earlier;  // of the ports that had its name before a reload changed them
-  bool is_draining = false;
+  PortTotals earlier;              // of the ports that had its name before a reload changed them
+  bool is_asked_to_drain = false;  // by the command
+  std::atomic<bool> is_set_to_drain{false};  // by the configuration
+
+  [[nodiscard]] bool is_draining() const { return is_asked_to_drain || is_set_to_drain; }
   PortState state = config.probe ? PortState::probe_pending : PortState::up;
   std::string cause;
 };

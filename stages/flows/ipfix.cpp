@@ -85,8 +85,8 @@ class IpfixWriter final : public RecordWriter {
  private:
   struct Reported {
     FlowKey key;
-    Time first, last;
-    FlowRecord::BySide arrived;  // packets, with the duplicates
+    Time first = 0, last = 0;
+    FlowRecord::BySide arrived{};  // packets, with the duplicates
     FlowRecord::BySide packets{}, bytes{}, undelivered{};
 
     // An entry's last flow may have lost its final record. A flow's start moves back when a packet

@@ -19,7 +19,9 @@ struct OwnTraffic {
     if (can_mark) socket.try_set(SOL_SOCKET, SO_MARK, visible ? mark : 0);
   }
 
-  std::uint32_t mark = std::random_device{}() << 24 | 0x10000;
+  // Calico owns the upper half of a mark, Cilium 0xf00, and kube-proxy 0xc000. The random part lets
+  // one ringpipe read what another sends.
+  std::uint32_t mark = 0x1000 | (std::random_device{}() & 0x7f);
   bool can_mark = Socket{AF_UNIX, SOCK_DGRAM}.try_set(SOL_SOCKET, SO_MARK, mark);
   bool visible = false;  // to some input. Only then is it marked, since routing may use marks too
   bool visible_everywhere = false;

@@ -203,6 +203,7 @@ inline void Router::deliver(const Outputs::Delivery& delivery) {
     case Rule::Verdict::forward: return outputs.forward(delivery);
     case Rule::Verdict::balance: return outputs.balance(delivery);
     case Rule::Verdict::drop: return drop(delivery, DropReason{"rule"}, {rule.name});
+    case Rule::Verdict::no_sensor: return drop(delivery, DropReason{"no_sensor"}, {rule.name});
     case Rule::Verdict::no_rule: return drop(delivery, DropReason{"no_rule"}, {});
     case Rule::Verdict::none: return;
   }

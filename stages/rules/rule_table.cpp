@@ -67,6 +67,10 @@ class RuleTable::Compiler {
 
  private:
   void add_balancer(const config::Balance& balance, Rule& rule) {
+    if (balance.members.empty()) {
+      rule.verdict = Rule::Verdict::no_sensor;
+      return;
+    }
     std::vector<Balancer::Member> members;
     std::string key = "balance";
     for (const config::Balance::Member& member : balance.members) {

@@ -21,7 +21,7 @@ using RuleCounters = std::vector<StageTraffic>;  // one for each parse stage
 
 // What every packet needs comes first, in one cache line.
 struct alignas(64) Rule {
-  enum class Verdict : std::uint8_t { forward, balance, drop, no_rule, none };
+  enum class Verdict : std::uint8_t { forward, balance, drop, no_sensor, no_rule, none };
 
   Verdict verdict = Verdict::no_rule;
   bool continues = false;

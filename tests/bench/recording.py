@@ -91,6 +91,8 @@ def grow_recordings():
 
 
 def seconds_of(*command):
+    """Of a second run, so that it finds what it reads in the page cache."""
+    tool(*command)
     start = time.perf_counter()
     tool(*command)
     return time.perf_counter() - start

@@ -34,6 +34,11 @@ tests:
       - {series: 'ringpipe_recording_deleted_for_room_total{port="cramped"}', values: 0+5x10}
       - {series: 'ringpipe_recording_seconds{port="young"}', values: 0+60x10}
       - {series: 'ringpipe_recording_deleted_for_room_total{port="young"}', values: 0+0x10}
+      - {series: 'ringpipe_port_state{port="crashing", state="probe_failed", cause="refused"}', values: 1 stale 1 stale 1 stale 1 stale 1 stale 1}
+      - {series: 'ringpipe_port_state{port="crashing", state="probe_failed", cause="503"}', values: stale 1 stale 1 stale 1 stale 1 stale 1 stale}
+      - {series: 'up{job="broker", instance="dead"}', values: 1 1 0+0x8}
+      - {series: 'ringpipe_build_info{job="broker", instance="dead"}', values: 1 1 stale}
+      - {series: 'up{job="other", instance="stranger"}', values: 0+0x10}
     alert_rule_test:
       - eval_time: 10m
         alertname: RingpipePortDown
@@ -44,6 +49,9 @@ tests:
       - expr: count by (alertname, ring, reason, port, instance) (ALERTS{alertstate="firing"})
         eval_time: 10m
         exp_samples:
+          - {labels: '{alertname="RingpipeDown", instance="dead"}', value: 1}
+          - {labels: '{alertname="RingpipeAbsent"}', value: 1}
+          - {labels: '{alertname="RingpipeOutputFailing", port="crashing"}', value: 1}
           - {labels: '{alertname="RingpipeRingFilling", ring="full"}', value: 1}
           - {labels: '{alertname="RingpipeLosingPackets", reason="ring_full"}', value: 1}
           - {labels: '{alertname="RingpipeOutputFailing", port="dead"}', value: 1}

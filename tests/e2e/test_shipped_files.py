@@ -34,7 +34,7 @@ ports:
   w: {write: out.pcap, format: pcapng, rotate: {size: 10MB, seconds: 60, keep: 3, strftime: false}}
   h: {record: history, keep: {size: 1GB, age: 7d, free: 10%}}
   g: {generate: {flows: 10, size: 64, rate: 5, count: 5}}
-  d: {discard: true}
+  d: {discard: true, drain: true}
   u: {udp: ":4789", buffer: 1MiB}
   far: {remote: "192.0.2.8:4789", vni: 7,
         probe: {tcp: "192.0.2.8:1", every: 1s, timeout: 1s, down_after: 3, up_after: 2}}
@@ -66,6 +66,7 @@ flows: {capacity: 9, timeouts: {opening: 1s, tcp: 1s, other: 1s, active: 1s}, lo
 rings: {size: 64, when_full: wait}
 metrics: {listen: "127.0.0.1:9464"}
 control: {socket: x.sock, group: 0}
+firewall_mark: 4096
 eal: [--log-level=3]
 """
 )
