@@ -28,7 +28,7 @@ def losing(daemon):
                 "in": {"generate": {"rate": 30_000, "size": 1500}},
                 HOSTILE: {"write": "stalled"},
                 "a": {"discard": True},
-                "b": {"discard": True},
+                "b": {"record": "history", "keep": {"size": "8MB"}},
             },
             "rules": [
                 {"name": HOSTILE + "\n", "forward": HOSTILE, "continue": True},
@@ -149,6 +149,7 @@ def test_the_page_shows_where_packets_are_lost_and_keeps_names_as_text(losing, b
 
     browser.get(losing.url)
     until(lambda: f"because output {HOSTILE} cannot keep up" in texts("#verdict")[0])
+    assert texts("#recordings td")[0] == "b" and texts("#recordings td")[1].endswith(" seconds")
     assert texts(".losing title") == ["tx:" + HOSTILE] and len(texts(".losing .fill.high")) == 1
     assert {"in", "rx", "parse0", "parse", "tx:a", "tx", "a", "b"} < set(texts(".node title"))
     assert set(texts("#rules td:first-child")) == {HOSTILE + "\n", "__proto__"} and texts("#drops td")[0] == "ring_full"

@@ -152,6 +152,7 @@ class RemotePort final : public Port {
   void follow_route() {
     const Socket scratch{address_.family(), SOCK_DGRAM};
     if (!scratch) return;
+    own_traffic_->conceal(scratch);  // since the route may depend on the mark
     bool has_route = connect(scratch.get(), address_.get(), address_.size()) == 0;
     // The sockets are connected in order, so if the last has the right address, all do.
     if (has_route && scratch.local_endpoint().host != sockets_.back().local_endpoint().host) {
