@@ -247,7 +247,7 @@ void Search::add_foreign(Capture& capture) {
   drop_unsound_indexes(shelf_.folder, capture, false);
   Time first = never;
   for (const recording::IndexName& index : capture.indexes) {
-    shelf_.shortfall.note_span(index.first, index.last, false);
+    shelf_.shortfall.note_span(index.first, index.last, capture.is_from_recorder());
     first = std::min(first, index.first);
   }
   if (capture.indexes.empty() || setting_.follows) {

@@ -98,7 +98,8 @@ std::optional<Index> Slices::next_scanned(bool is_growing) {
   if (is_growing && capture_.sequence != 0 && shelf_.folder.is_being_written(capture_.name))
     shelf_.shortfall.note_span(first_scanned_, wall_time(), true);
   if (!contents) return std::nullopt;
-  shelf_.shortfall.note_span(contents->slice.first, contents->slice.last, capture_.sequence != 0);
+  shelf_.shortfall.note_span(contents->slice.first, contents->slice.last,
+                             capture_.is_from_recorder());
   return Index{encode_index(*contents)};
 }
 

@@ -64,6 +64,10 @@ std::optional<std::pair<std::string, IndexName>> parse_index_name(const std::str
 
 }  // namespace
 
+bool Capture::is_from_recorder() const {
+  return sequence != 0 || sequence_of(name.substr(0, name.rfind('.'))) != 0;
+}
+
 Folder::Folder(std::string path)
     : path_(std::move(path)), descriptor_(open(path_.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC)) {
   if (!descriptor_) throw_system_error("cannot open the folder " + config::quote(path_));

@@ -20,6 +20,9 @@ struct Capture {
   std::string name;
   std::uint64_t sequence = 0;        // from 1 for a file of a `record` port; otherwise 0
   std::vector<IndexName> indexes{};  // that follow one another from its start
+
+  // Also if it has since been compressed, and so is no longer that port's own.
+  [[nodiscard]] bool is_from_recorder() const;
 };
 
 class Folder {

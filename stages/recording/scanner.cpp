@@ -38,7 +38,7 @@ Scanner::Scanner(const Folder& folder, const Capture& capture, Indexer& indexer,
     reader.seek(begin_);
     descriptions_ = reader.descriptions();
   }
-  if (capture.sequence != 0)
+  if (capture.is_from_recorder())
     reader.on_statistics = [this](Time time, std::string_view text) { take_note(time, text); };
 }
 

@@ -237,6 +237,15 @@ def test_two_hosts_are_two_ends():
 def test_a_file_of_the_recording_may_be_compressed(traffic):
     tool("gzip", captures_in()[2])
     answers_every_query(traffic)
+    assert "not recording" not in recall()[1]
+
+
+@pytest.mark.parametrize("is_compressed", [False, True])
+def test_a_recording_remembers_the_ports_of_its_tunnels(is_compressed):
+    packets = timed([vxlan(frame(sport=7), port=9999)])
+    record(packets, settings={"tunnels": {"vxlan": 9999}})
+    tool(*(["gzip", *captures_in()] if is_compressed else ["rm", *indexes_in()]))
+    assert recalled("--port", 7) == packets
 
 
 @pytest.mark.parametrize("size", [0, 70_001])
