@@ -162,7 +162,8 @@ std::optional<Alert> AlertLog::parse(const std::string& line) {
                config::parse_date(start, *time).value_or(0),
                signature,
                fmt::format("Alert at {}: {} ({}, severity {})", config::date_text(*time, 6),
-                           signature, shown("category"), shown("severity"))};
+                           signature, shown("category"), shown("severity")),
+               text_at(event, "app_proto") == "ftp-data"};
 }
 
 std::optional<Alert> AlertLog::next() {

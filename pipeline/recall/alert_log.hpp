@@ -16,6 +16,7 @@ struct Alert {
   Time time = 0, flow_start = 0;  // the second is 0 if the sensor does not say
   std::string signature;          // tells alerts of one flow apart
   std::string comment;            // for people
+  bool is_ftp_data = false;
 };
 
 class AlertLog {

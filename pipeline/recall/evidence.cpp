@@ -58,6 +58,24 @@ class NearestPacket final : public Receiver {
   Time time_, best_ = never;
 };
 
+// The FTP connection whose commands have most likely opened that one.
+std::optional<IndexedFlow> ftp_commands_for(const IndexedFlow& data, const std::string& recording) {
+  constexpr std::uint16_t ftp_port = 21;
+  Query query;
+  for (const config::Address& address : {data.key.src, data.key.dst})
+    config::parse_prefixes(to_text(address, data.key.family), query.hosts.emplace_back());
+  query.ports = {ftp_port};
+  query.since = data.first - std::min(data.first, lateness);
+  query.until = data.first;
+  std::optional<IndexedFlow> latest;
+  FlowList list{[&](const IndexedFlow& flow) {
+    if (!latest || flow.last > latest->last) latest = flow;
+  }};
+  Search{recording, query, {.lists = true}}.run(list);
+  list.finish();
+  return latest;
+}
+
 // What `recall` would say is missing of that flow.
 std::vector<std::string> caveats_of(const Alert& alert, IndexedFlow flow,
                                     const Shortfall& general) {
@@ -79,21 +97,34 @@ std::vector<std::string> caveats_of(const Alert& alert, IndexedFlow flow,
 
 class Evidence::Copier final : public Receiver {
  public:
-  explicit Copier(Evidence& evidence) : evidence_(evidence) {}
+  explicit Copier(Evidence& evidence) : evidence_(evidence) {
+    query.since = never;
+    query.until = 0;
+  }
+
+  void want(const CommunityId& id, Time first, Case& saved) {
+    targets_.emplace(id, std::pair{first, &saved});
+    query.ids.insert(id);
+    query.since =
+        std::min(query.since, saved.copied_until != 0 ? saved.copied_until - second : first);
+    query.until = std::max(query.until, saved.last);
+  }
 
   void take_packet(const FoundPacket& packet) override {
     for (const IndexedFlow* const flow : packet.flows) {
-      const auto [first, end] = evidence_.cases_.equal_range(id_of(*flow));
-      for (auto entry = first; entry != end; ++entry) {
-        Case& saved = entry->second;
-        if (saved.is_stale && packet.record.time >= saved.first && packet.record.time <= saved.last)
-          evidence_.add_packet(saved, packet);
+      for (auto [entry, end] = targets_.equal_range(id_of(*flow)); entry != end; ++entry) {
+        const auto [first, saved] = entry->second;
+        if (packet.record.time >= first && packet.record.time <= saved->last)
+          evidence_.add_packet(*saved, packet);
       }
     }
   }
 
+  Query query;
+
  private:
   Evidence& evidence_;
+  std::multimap<CommunityId, std::pair<Time, Case*>> targets_;
 };
 
 Evidence::Evidence(Setting setting) : setting_(std::move(setting)) {
@@ -238,6 +269,8 @@ void Evidence::open_case(const Alert& alert, const IndexedFlow& flow, const Shor
     fresh.is_open = fresh.is_stale = has_room && !is_there;
     ++(is_there ? totals_.there_already : (has_room ? totals_.saved : totals_.without_room));
     bytes_ += fresh.is_open ? block_size : 0;
+    if (fresh.is_open && alert.is_ftp_data)
+      fresh.companion = ftp_commands_for(flow, setting_.recording);
     for (const std::string& caveat : caveats_of(alert, flow, shortfall)) {
       if (fresh.is_open) add_caveat(fresh, caveat);
     }
@@ -268,19 +301,15 @@ void Evidence::report_missing(const Alert& alert, const Shortfall& shortfall) {
 }
 
 void Evidence::copy_packets() {
-  Query query;
-  query.since = never;
-  query.until = 0;
+  Copier copier{*this};
   for (auto& [id, saved] : cases_) {
     if (!saved.unwritten.empty()) begin_section(saved);
     if (!saved.is_stale) continue;
-    query.ids.insert(id);
-    query.since =
-        std::min(query.since, saved.copied_until != 0 ? saved.copied_until - second : saved.first);
-    query.until = std::max(query.until, saved.last);
+    copier.want(id, saved.first, saved);
+    if (const auto& companion = saved.companion)
+      copier.want(id_of(*companion), companion->first, saved);
   }
-  Copier copier{*this};
-  if (!query.ids.empty()) Search{setting_.recording, query, {}}.run(copier);
+  if (!copier.query.ids.empty()) Search{setting_.recording, copier.query, {}}.run(copier);
   for (auto& [id, saved] : cases_) {
     if (std::exchange(saved.is_stale, false)) saved.copied_until = saved.last;
     saved.unwritten.clear();

@@ -44,6 +44,8 @@ class Evidence {
     std::string path;
     Time first = 0, last = 0;  // of its flow
     Time follow_until = 0;
+    // The earlier flow without which a sensor cannot make sense of this one.
+    std::optional<IndexedFlow> companion{};
     std::set<std::string> signatures{};
     std::vector<Alert> unwritten{};
     // Of the last packet that it has, now and when this round began.
