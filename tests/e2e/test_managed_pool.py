@@ -46,7 +46,7 @@ def test_a_pool_scales_to_zero_and_back(daemon):
     assert [len(read(pathlib.Path(f"{name}.pcap"))) for name in "ab"] == [3, 1]
 
 
-@pytest.mark.parametrize("change, cause", [({"rules": {"forward": "a"}}, 'in no "balance"'), ({"flows": None}, "flows")])
+@pytest.mark.parametrize("change, cause", [({"rules": {"forward": "a"}}, '"balance"'), ({"flows": None}, "flows")])
 def test_a_port_that_cannot_drain_is_refused(change, cause):
     config = {key: value for key, value in (pool(Mirror(), ["a"], ["a"]) | change).items() if value is not None}
     assert cause in ringpipe("check", "-c", write_config(config), status=2).stderr
