@@ -31,9 +31,14 @@ if [[ $* == quick ]]; then
   end_to_end tests/e2e/test_{config,files,layers,release}.py
   finish
 fi
+# The next checks leave a core idle, so a later build begins there. That build reports any error.
+nice -n 19 tests/fuzz/build.sh -j 1 ringpipe &>/dev/null &
+early_build=$!
 end_to_end
 check "lfq under the model checker" build/tests/model/lfq_model
 check "lfq under every schedule within a bound" build/tests/model/lfq_schedules
+[[ -z $(jobs -rp) ]] || kill "$early_build"
+wait "$early_build"
 
 export UBSAN_OPTIONS=halt_on_error=1:print_stacktrace=1
 for sanitizer in thread address,undefined; do
@@ -46,7 +51,7 @@ done
 check "fuzzers, briefly" tests/fuzz/run.sh 5
 
 # The fuzzers' build has most of the daemon already. Reports end it with a status that no test expects.
-check "build the daemon with -fsanitize=address,undefined" ninja --quiet -C build-fuzz ringpipe &&
+check "build the daemon with -fsanitize=address,undefined" tests/fuzz/build.sh ringpipe &&
   RINGPIPE=build-fuzz/ringpipe ASAN_OPTIONS=exitcode=99 UBSAN_OPTIONS=$UBSAN_OPTIONS:exitcode=99 \
     LSAN_OPTIONS=suppressions=$PWD/tests/system/leaks.supp:print_suppressions=0 \
     end_to_end tests/e2e/test_{files,file_meaning,cutoff,reassembly}.py -k "not expands_without_end"

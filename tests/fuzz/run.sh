@@ -8,11 +8,9 @@ targets=("${@:2}")
 ((${#targets[@]})) || targets=(parser reader loader tls quic index)
 build="build-fuzz"
 
-[[ -f $build/build.ninja ]] || CXX=clang++ meson setup "$build" -Dfuzzers=true -Doptimization=1 \
-  -Ddebug=false -Db_sanitize=address,undefined -Db_lundef=false -Dwerror=true \
-  -Dcpp_args='-fsanitize=fuzzer-no-link -fno-sanitize-recover=all' >/dev/null
+programs=("${targets[@]/#/tests/fuzz/}")
+tests/fuzz/build.sh "${programs[@]/%/_fuzzer}"
 for target in "${targets[@]}"; do
-  ninja --quiet -C "$build" "tests/fuzz/${target}_fuzzer"
   corpus=$build/corpus/$target
   [[ -d $corpus ]] || /usr/bin/python3 tests/fuzz/seeds.py "$target" "$corpus"
   "$build/tests/fuzz/${target}_fuzzer" "$corpus" -seed=1 -max_total_time="$seconds" -max_len=4096 \
