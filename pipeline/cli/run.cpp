@@ -26,17 +26,16 @@ ports:
   mirror:  {generate: {flows: 300, size: 128, rate: 16000}}
   sensor1: {discard: true}
   sensor2: {discard: true}
-  sensor3: {discard: true}
   history: {HISTORY}
 rules:
   - {name: backups, match: {proto: tcp, port: 31000}, drop: true}
   - {name: samples, apply: [{sample: 32}, {slice: 96}], forward: history, continue: true}
-  - {name: mirror, from: mirror, apply: [{limit: 10kpps}], balance: [sensor1, sensor2, sensor3]}
+  - {name: mirror, from: mirror, apply: [{limit: 10kpps}], balance: [sensor1, sensor2]}
   - name: sensors
     apply: [decap, strip_vlan, dedup, {cutoff: {only: encrypted, bytes: 16KB, then: close}}]
-    balance: {ports: [sensor1, sensor2, sensor3], by: addresses}
-flows: {capacity: 12000}
-lcores: [{stages: rx}, {stages: parse}, {stages: parse}, {stages: tx}]
+    balance: {ports: [sensor1, sensor2], by: addresses}
+flows: {capacity: 9000}
+lcores: [{stages: rx}, {stages: parse}, {stages: [parse, tx]}]
 )";
 
 // Where the demo records, until it ends. In a read-only container it may have to do without.
