@@ -45,7 +45,8 @@ class NearestPacket final : public Receiver {
     constexpr std::size_t longest_headers = 256;
     const Bytes headers = packet.frame.first(std::min(packet.frame.size(), longest_headers));
     if (distance(packet.record.time, time_) >= best_ || packet.flows.empty() ||
-        std::ranges::search(headers, addresses_).empty())
+        std::search(headers.begin(), headers.end(), addresses_.begin(), addresses_.end()) ==
+            headers.end())
       return;
     best_ = distance(packet.record.time, time_);
     flow = id_of(*packet.flows.front());
