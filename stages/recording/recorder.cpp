@@ -185,9 +185,10 @@ bool Recorder::write_descriptions() {
     is_described_ = true;
   }
   std::shared_lock lock{tunnel_ports_mutex};
-  const std::string tunnels = tunnel_ports.text();
+  if (tunnels_ == tunnel_ports.text()) return true;
+  tunnels_ = tunnel_ports.text();
   lock.unlock();
-  return tunnels == tunnels_ || write_note({covered_until_, note::Tunnels{tunnels_ = tunnels}});
+  return write_note({covered_until_, note::Tunnels{tunnels_}});
 }
 
 // Takes those that lie whole in the bytes that were `written` off the front, and returns their

@@ -109,10 +109,12 @@ TYPED_TEST(History, IsLinearizableOrAsWeakAsTheHeaderSays) {
                        ++rounds;
                        awake = 0;
                      }};
+  const auto needs_another_round = [&] {
+    return rounds < (overlapped < least_overlapped ? most_rounds : least_rounds);
+  };
   run_threads(threads, [&](int thread) {
     std::mt19937 random(thread);
-    for (; rounds < (overlapped < least_overlapped ? most_rounds : least_rounds);
-         judge.arrive_and_wait()) {
+    for (; needs_another_round(); judge.arrive_and_wait()) {
       // The last thread to reach the barrier would finish a round before the others have woken.
       for (++awake; awake != threads;) std::this_thread::yield();
       for (int id = thread * each; id < (thread + 1) * each; ++id) {
