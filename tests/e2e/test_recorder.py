@@ -102,9 +102,8 @@ def test_all_that_reached_the_file_is_found_after_sigkill(daemon):
         running.process.wait()
         last = captures_in()[-1]
         os.truncate(last, max(last.stat().st_size - chance.randrange(1, 400), 0))
-        whole = tool("tshark", "-r", last, "-T", "fields", "-e", "frame.number", check=False).split()
-        earlier = sum(len(tshark(path, "frame.number")) for path in captures_in()[:-1][-1:])
-        assert len(recalled()) >= earlier + len(whole) > 0
+        whole = sum(len(tool("tcpdump", "-qnr", path, check=False).splitlines()) for path in captures_in())
+        assert len(recalled()) == whole > 0
     before = recalled()
     running = daemon(live(Mirror(), size="64MB"))
     until(lambda: len(indexes_in()) >= len(captures_in()) - 1)
