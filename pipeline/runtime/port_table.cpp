@@ -173,11 +173,6 @@ void PortTable::set_draining(OpenPort& output, bool is_draining) {
   update_states();
 }
 
-bool PortTable::is_balanced(const OpenPort& output) const {
-  return std::ranges::any_of(groups_,
-                             [&](config::PortSet group) { return (group & output.bit()) != 0; });
-}
-
 void PortTable::maintain() {
   for (const auto& open : open_) {
     open->port->maintain();

@@ -83,7 +83,6 @@ class PortTable {
   // From a reload's switch until `replace`, `balance` takes these new ports for down.
   void expect(config::PortSet ports);
   void set_draining(OpenPort& output, bool is_draining);
-  [[nodiscard]] bool is_balanced(const OpenPort& output) const;
 
   // These call the function of the same name on every port and probe.
   void maintain();

@@ -131,7 +131,7 @@ void Pipeline::close_ports(const std::vector<OpenPort*>& ports, const Serve& ser
 
 void Pipeline::drain_output(const std::string& name, bool is_draining) {
   OpenPort& output = port_named(name);
-  if (is_draining && !ports_.is_balanced(output))
+  if (is_draining && (config_.balanced() & output.bit()) == 0)
     throw config::Error(describe(output.config) + " is in no \"balance\", so it cannot drain");
   if (!is_draining && output.is_set_to_drain)
     throw config::Error(describe(output.config) + " has \"drain: true\"; take that out and reload");
