@@ -56,6 +56,11 @@ void assign_roles(Config& config, Problems& problems) {
                                      port.kind + " port goes one way");
       }
     }
+    port.is_anonymized = std::ranges::any_of(config.rules, [id](const Rule& rule) {
+      return (rule.outputs() & port_bit(id)) != 0 && rule.has(&Action::Effects::anonymizes);
+    });
+    // A file that has begun with names and comments must not go on as an anonymized one.
+    if (port.is_anonymized && port.is_file) port.canonical += " anonymized";
     if (port.probe && port.role == Port::Role::source)
       problems.add(port.place, describe(port) + " is an input, and only an output has a probe");
   }
@@ -168,11 +173,16 @@ void read_tunnels(const Value& map, const Vocabulary& vocabulary, TunnelPorts& t
   map.fields("\"tunnels\"", fields);
 }
 
-std::vector<Field> top_fields(const Vocabulary& vocabulary, Config& config) {
+void read_metrics(const Value& map, Config& config) {
   const auto read_listen = [&](const Value& value) {
     config.listen = parse_endpoint(value.text());
     if (!config.listen) value.expected("an address and a port, like 127.0.0.1:9464");
   };
+  const auto read_flag = [&](const Value& value) { config.shows_flows = value.boolean(); };
+  map.fields("\"metrics\"", {{"listen", read_listen, true}, {"show_flows", read_flag}});
+}
+
+std::vector<Field> top_fields(const Vocabulary& vocabulary, Config& config) {
   return {
       {"ports", [&](const Value& value) { read_ports(value, vocabulary, config.ports); }, true},
       {"dispatch",
@@ -200,10 +210,7 @@ std::vector<Field> top_fields(const Vocabulary& vocabulary, Config& config) {
          config.idle = static_cast<Idle>(value.choice({"sleep", "spin"}));
        }},
       {"rings", [&](const Value& value) { read_rings(value, config); }},
-      {"metrics",
-       [=](const Value& value) {
-         value.fields("\"metrics\"", {{"listen", read_listen, true}});
-       }},
+      {"metrics", [&](const Value& value) { read_metrics(value, config); }},
       {"control", [&](const Value& value) { read_control(value, config); }},
       {"firewall_mark",
        [&](const Value& value) { value.read_into(config.firewall_mark, 1, 0xffff'ffff); }},

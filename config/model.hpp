@@ -49,6 +49,12 @@ struct Probe {
   bool operator==(const Probe&) const = default;
 };
 
+// A list that was read from a file.
+struct ListFile {
+  std::string path;
+  std::size_t entries;
+};
+
 // The reader of a port's kind fills in what the loader and the plan need to know of it, and keeps
 // the rest to itself in `settings`.
 struct Port {
@@ -60,6 +66,7 @@ struct Port {
   std::string kind{};
   std::string target{};              // the file or device, for people and to find two ports on one
   std::vector<std::string> files{};  // that it reads, if `target` is a list or a pattern
+  std::vector<ListFile> list_files{};
   std::string canonical{};
   std::any settings{};
   std::optional<Probe> probe{};
@@ -85,6 +92,7 @@ struct Port {
   std::size_t memory_as_live_port = 0;  // what an output or a file takes, unless it is a file job's
 
   bool is_read = false;
+  bool is_anonymized = false;  // some rule that anonymizes sends to it
   // A port that a reload has removed keeps its id for a while, since flows' records still name it.
   // This counts up from 1 in the order of removal.
   std::uint64_t retirement = 0;
@@ -123,11 +131,12 @@ struct Match {
   TunnelSet tunnels = 0;
   std::optional<bool> fragment{}, malformed{};
   std::vector<NameList> server_names{};
+  std::vector<std::string> interfaces{};  // names and patterns
 
   [[nodiscard]] bool empty() const {
     return outer.empty() && inner.empty() && ethertype.empty() && vlan.empty() &&
            inner_vlan.empty() && vni.empty() && tunnels == 0 && !fragment && !malformed &&
-           server_names.empty();
+           server_names.empty() && interfaces.empty();
   }
 };
 
@@ -137,6 +146,7 @@ struct Action {
     bool cuts_flows = false;       // it obeys shunts
     bool follows_streams = false;  // it needs each flow's sequence numbers and handshake
     bool invents_packets = false;
+    bool anonymizes = false;
   };
 
   std::string kind;
@@ -246,10 +256,12 @@ struct Flows {
   bool operator==(const Flows&) const = default;
 };
 
-// A list of addresses or of names that was read.
-struct ListFile {
-  std::string path;
-  std::size_t entries;
+// What records call an address or a prefix. With times, it also holds for flows that began between
+// them, before the line was read.
+struct Label {
+  Prefix prefix;
+  std::string text;
+  std::optional<std::uint64_t> since{}, until{};
 };
 
 struct Config {
@@ -259,6 +271,7 @@ struct Config {
   TunnelPorts tunnels{};
   bool reassemble = false;
   std::optional<Flows> flows{};
+  std::shared_ptr<const std::vector<Label>> names{};  // null without that key
   std::vector<Lcore> lcores{};
   std::optional<Dispatch> dispatch{};
   Place dispatch_place{};
@@ -266,6 +279,7 @@ struct Config {
   std::size_t ring_size = 1024;
   std::optional<WhenFull> when_full{};
   std::optional<Endpoint> listen{};
+  bool shows_flows = false;  // on the status page
   std::string control_socket{};
   std::optional<std::uint32_t> control_group{};  // the id of the group that may use that socket
   std::optional<std::uint32_t> firewall_mark{};

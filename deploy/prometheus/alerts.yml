@@ -22,7 +22,7 @@ groups:
           summary: "Ring {{ $labels.ring }} on {{ $labels.instance }} stays nearly full: the stage behind it is too slow."
       - alert: RingpipeLosingPackets
         # The reasons left out are drops that a rule asks for.
-        expr: rate(ringpipe_dropped_packets_total{reason!~"rule|no_rule|duplicate|sampled_out|rate_limit|cutoff|reassembled|link_type|own_mirror"}[5m]) > 0
+        expr: rate(ringpipe_dropped_packets_total{reason!~"rule|no_rule|duplicate|sampled_out|rate_limit|cutoff|reassembled|link_type|own_mirror|unparsed"}[5m]) > 0
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} is losing packets: {{ $labels.reason }} in {{ $labels.stage }}."

@@ -33,6 +33,7 @@ inline constexpr auto drop_reasons = std::to_array<DropReasonRow>({
     {"shutdown", "their output had not taken them when it was removed, or the run ended"},
     {"shed", "an output cannot keep up, so the tails of its largest flows are dropped"},
     {"no_sensor", "their rule's \"balance\" has no ports"},
+    {"unparsed"},
 });
 
 // A row of the table, named as in DropReason{"too_big"}. A name that is not there does not compile.
