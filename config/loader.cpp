@@ -6,6 +6,7 @@
 #include <fmt/format.h>
 
 #include "config/flows_reader.hpp"
+#include "config/label_list.hpp"
 #include "config/limits.hpp"
 #include "config/rule_reader.hpp"
 #include "config/socket_reader.hpp"
@@ -42,6 +43,8 @@ void read_port(const Value& map, const Vocabulary& vocabulary, Port& port) {
   chosen->read(map.with_fields(of_every_kind), port);
   port.is_read = port.role == Port::Role::source;
   port.canonical = map.canonical({probe.key, drain.key, chosen->reloadable_key});
+  // The key that an open port can change may be the one that names its device.
+  if (chosen->reloadable_key == chosen->key) port.canonical += port.target;
 }
 
 // Decides which ports are inputs and which outputs, from the rules that name them.
@@ -200,6 +203,7 @@ std::vector<Field> top_fields(const Vocabulary& vocabulary, Config& config) {
                "scatters");
        }},
       {"flows", [&](const Value& value) { read_flows(value, config); }},
+      {"names", [&](const Value& value) { read_names(value, config); }},
       {"rules", [&](const Value& value) { read_rules(value, vocabulary, config); }, true},
       {"lcores",
        [&](const Value& value) {
@@ -231,6 +235,7 @@ Config load(const Tree& tree, Document& document, const Vocabulary& vocabulary) 
   refuse_inventions(config, document.problems);
   if (document.problems.count() == 0) check_draining(config, document.problems);
   for (const Port& port : config.ports) {
+    std::ranges::copy(port.list_files, std::back_inserter(config.list_files));
     if (port.grows_without_end && !config.reads_only_files())
       document.problems.add(
           port.place,

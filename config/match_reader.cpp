@@ -4,7 +4,7 @@
 
 #include "config/address_list.hpp"
 #include "config/limits.hpp"
-#include "config/list_text.hpp"
+#include "config/list_file.hpp"
 #include "config/name_list.hpp"
 #include "config/text.hpp"
 
@@ -25,16 +25,15 @@ const Names ethertypes{{"ipv4", 0x0800},  {"ip", 0x0800},   {"arp", 0x0806},
 template <typename Item, typename Parse>
 void read_list(const Value& path, std::string_view kind, Parse parse,
                std::shared_ptr<const std::vector<Item>>& list) {
-  const std::string file = path.path();
   list = std::make_shared<std::vector<Item>>();
-  try {
-    list = std::make_shared<std::vector<Item>>(
-        parse(list_text(read_file(file, limits::list_file_bytes), file), file));
-  } catch (const Error& error) {
-    path.fail(fmt::format("in this {}:\n{}", kind, error.what()));
-  } catch (const std::runtime_error& error) {
-    path.fail(fmt::format("cannot read the {} {}: {}", kind, quote(file), error.what()));
-  }
+  list = std::make_shared<std::vector<Item>>(read_list_file(path, kind, parse));
+}
+
+// A capture's interfaces may have longer names than Linux allows.
+std::string read_pattern(const Value& item) {
+  std::string pattern = item.text();
+  if (pattern.empty()) item.expected("an interface's name, or a pattern like veth*");
+  return pattern;
 }
 
 Range read_range(const Value& item, std::uint32_t most, const Names& names) {
@@ -114,6 +113,10 @@ Match MatchReader::read(const Value& map, const std::string& rule) {
        {"fragment", [&](const Value& value) { match.fragment = value.boolean(); }},
        {"malformed", [&](const Value& value) { match.malformed = value.boolean(); }},
        {"server_name", [&](const Value& value) { match.server_names = server_names(value); }},
+       {"interface",
+        [&](const Value& value) {
+          value.each([&](const Value& item) { match.interfaces.push_back(read_pattern(item)); });
+        }},
        {"inner", [&](const Value& value) {
           std::vector<Field> inner = flow_fields(match.inner);
           inner.push_back({"vlan", ranges_into(match.inner_vlan, 4095)});

@@ -1,5 +1,6 @@
 config_sources = files(
-  'address.cpp', 'address_list.cpp', 'date.cpp', 'flows_reader.cpp', 'list_text.cpp', 'loader.cpp',
+  'address.cpp', 'address_list.cpp', 'date.cpp', 'flows_reader.cpp', 'interface_list.cpp',
+  'label_list.cpp', 'list_text.cpp', 'loader.cpp',
   'match_reader.cpp', 'name_list.cpp', 'problem.cpp', 'rule_reader.cpp', 'socket_reader.cpp',
   'text.cpp', 'tree.cpp', 'value.cpp', 'warnings.cpp',
 )

@@ -109,7 +109,7 @@ class RuleReader {
       if (port.role == Port::Role::source) {
         item.fail(
             port.kind == "interface"
-                ? fmt::format("{} reads every interface, and cannot send", describe(port))
+                ? fmt::format("{} reads several interfaces, and cannot send", describe(port))
                 : fmt::format("{} is a {} port, which cannot send", describe(port), port.kind));
       }
       if (std::count(ids.begin(), ids.end(), id) != 0) item.fail(describe(port) + " is here twice");

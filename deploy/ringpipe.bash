@@ -22,12 +22,16 @@ _ringpipe() {
       choices="--host --port --server-name --since --until --filter --write --follow --list --json"
       choices+=" --alerts --save --save-limit --socket"
       ;;
+    kubernetes)
+      choices="--config --folder --node --namespace --selector --sensors --brokers --api --account"
+      choices+=" --socket --listen --prepare --log-level --log-format"
+      ;;
     health) choices="--listen" ;;
   esac
   choices+=" --help"
   if ((COMP_CWORD == 1)); then
     choices="run demo check explain status top reload capture flows shunt keep drain recall index"
-    choices+=" health extcap --help --version"
+    choices+=" kubernetes health extcap --help --version"
   else
     case ${COMP_WORDS[COMP_CWORD - 1]} in
       --at) choices="rx tx drop" ;;

@@ -21,6 +21,7 @@ class CommandLine {
     add_client_commands();
     add_flow_commands();
     add_recording_commands();
+    add_kubernetes_command();
     add_extcap_command();
   }
 
@@ -71,6 +72,10 @@ class CommandLine {
     command.add_option("--socket", options_.socket, "Open a control socket here")
         ->each(note_flag)
         ->type_name("PATH");
+    add_log_options(command);
+  }
+
+  void add_log_options(CLI::App& command) {
     command.add_option("--log-level", log_level_, "The least that is logged; info by default")
         ->check(CLI::IsMember(levels_));
     command.add_option("--log-format", log_format_, "text by default")
@@ -253,6 +258,36 @@ class CommandLine {
         .add_option("folder", asked.folder)
         ->type_name("")
         ->required();
+  }
+
+  void add_kubernetes_command() {
+    Options::Kubernetes& asked = options_.kubernetes;
+    CLI::App& follow =
+        add("kubernetes", "Keep a daemon's files current with a cluster's pods and sensors",
+            kubernetes);
+    const auto add_text = [&](const char* flag, auto& value, const char* kind,
+                              const char* meaning) {
+      return follow.add_option(flag, value, meaning)->type_name(kind)->allow_extra_args(false);
+    };
+    add_config(follow)
+        ->description("The configuration, with the ports pods and sensors")
+        ->required();
+    add_text("--folder", asked.folder, "FOLDER",
+             "For the daemon's files; /run/ringpipe by default");
+    add_text("--node", asked.node, "NAME", "This node")->envname("NODE_NAME");
+    add_text("--namespace", asked.namespaces, "NAME", "Mirror pods here; everywhere by default");
+    add_text("--selector", asked.selectors, "LABELS", "Mirror pods that fit one of these");
+    add_text("--sensors", asked.sensors, "NAMESPACE/SERVICE", "The pool of sensors");
+    add_text("--brokers", asked.brokers, "NAMESPACE/LABELS",
+             "The ringpipe pods, so that two nodes do not mirror one conversation");
+    add_text("--api", asked.api, "URL", "The API server, outside a pod");
+    add_text("--account", asked.account, "FOLDER", "Where token and ca.crt are, outside a pod");
+    add_text("--socket", options_.socket, "PATH",
+             "The daemon's; ringpipe.sock in the folder by default");
+    add_text("--listen", options_.listen, "ADDR:PORT", "Serve metrics here");
+    follow.add_flag("--prepare", asked.only_prepares,
+                    "Only write files that the daemon can start from");
+    add_log_options(follow);
   }
 
   // Only Wireshark gives these flags, and a later one may give more.

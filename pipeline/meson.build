@@ -24,7 +24,7 @@ if get_option('quick_start')
 endif
 quick_start_flag = '-DRINGPIPE_QUICK_START=@0@'.format(get_option('quick_start').to_int())
 pipeline_deps = [stages_dep, dependency('nlohmann_json'), dependency('libmicrohttpd'),
-                 dependency('prometheus-cpp-core')]
+                 dependency('prometheus-cpp-core'), dependency('libcurl')]
 pipeline_lib = static_library('pipeline', pipeline_sources, dependencies: pipeline_deps,
                               cpp_args: [version_flag, quick_start_flag], pic: false)
 # DPDK makes no pool without its default handler, and a quick start loads no plug-in.
@@ -33,6 +33,8 @@ pipeline_dep = declare_dependency(link_with: pipeline_lib, dependencies: pipelin
 
 command_sources = files(
   'main.cpp', 'cli/capture.cpp', 'cli/client.cpp', 'cli/explain.cpp', 'cli/explanation.cpp',
-  'cli/extcap.cpp', 'cli/flows.cpp', 'cli/index.cpp', 'cli/recall.cpp', 'cli/run.cpp',
+  'cli/extcap.cpp', 'cli/flows.cpp', 'cli/index.cpp', 'cli/kubernetes.cpp', 'cli/recall.cpp', 'cli/run.cpp',
   'cli/status_screen.cpp',  'cli/tcpdump_flags.cpp', 'cli/top.cpp',
+  'kubernetes/api_client.cpp', 'kubernetes/cluster_view.cpp', 'kubernetes/pool_template.cpp',
+  'kubernetes/roster.cpp', 'kubernetes/sidecar_metrics.cpp', 'kubernetes/watch.cpp',
 )

@@ -3,7 +3,7 @@ groups:
     rules:
       - alert: RingpipeDown
         # Targets are known by having been ringpipe, whatever their job is called.
-        expr: up == 0 and on (job, instance) last_over_time(ringpipe_build_info[1d])
+        expr: up == 0 and on (job, instance) (last_over_time(ringpipe_build_info[1d]) or last_over_time(ringpipe_kubernetes_api_up[1d]))
         for: 2m
         labels: {severity: critical}
         annotations:
@@ -89,3 +89,15 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} refused its configuration and runs the old rules; its log says why."
+      - alert: RingpipeKubernetesStale
+        expr: ringpipe_kubernetes_api_up * ringpipe_kubernetes_applied == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is behind the cluster's pods, sensors or rule; the log of its kubernetes container says why."
+      - alert: RingpipePodNotMirrored
+        expr: ringpipe_kubernetes_unmirrored_pod
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The pod {{ $labels.workload }} is selected, but cannot be mirrored: {{ $labels.reason }}."

@@ -44,6 +44,14 @@ struct Options {
     bool follows = false;
   } recall;
 
+  struct Kubernetes {
+    std::string folder = "/run/ringpipe", node;
+    std::vector<std::string> namespaces, selectors;
+    std::string sensors, brokers;
+    std::string api, account = "/var/run/secrets/kubernetes.io/serviceaccount";
+    bool only_prepares = false;
+  } kubernetes;
+
   // What Wireshark asks of an extcap program.
   struct Extcap {
     bool lists_interfaces = false, lists_link_types = false, captures = false;
@@ -72,6 +80,7 @@ int keep(const Options& options);
 int recall(const Options& options);
 int index(const Options& options);
 int drain(const Options& options);
+int kubernetes(const Options& options);
 int extcap(const Options& options);
 
 inline constexpr const char* default_listen = "127.0.0.1:9464";

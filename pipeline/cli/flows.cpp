@@ -88,6 +88,8 @@ std::string end_text(const Json& flow, const std::string& side) {
   if (const Json& port = flow[side + "_port"]; !port.is_null())
     text = fmt::format("{}:{}", text.find(':') == std::string::npos ? text : "[" + text + "]",
                        port.get<int>());
+  if (const auto label = flow.find(side + "_name"); label != flow.end() && label->is_string())
+    text += fmt::format(" ({})", config::printable(label->get<std::string>()));
   return text;
 }
 

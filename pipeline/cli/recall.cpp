@@ -110,6 +110,8 @@ Json as_json(const IndexedFlow& flow) {
           {"src_port", port(key.src_port)},
           {"dst", to_text(key.dst, key.family)},
           {"dst_port", port(key.dst_port)},
+          {"src_name", or_null(flow.src_name)},
+          {"dst_name", or_null(flow.dst_name)},
           {"packets", flow.packets},
           {"bytes", flow.bytes},
           {"server_name", or_null(flow.server_name)},

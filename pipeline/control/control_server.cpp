@@ -103,6 +103,23 @@ std::string list_shunts(const ShuntList& shunts, bool kept) {
   return line_of({{"shunts", list}});
 }
 
+std::string list_interfaces(const Port& port) {
+  Json list = Json::array();
+  for (const Port::Interface& interface : port.interfaces()) {
+    Json senders = Json::array();
+    for (const config::Prefix& host : interface.senders)
+      senders.push_back(to_text(host.address, host.family));
+    list.push_back({{"index", interface.index},
+                    {"name", interface.name},
+                    {"state", interface.state},
+                    {"veth", interface.is_veth},
+                    {"gone", interface.is_gone},
+                    {"appeared", interface.appeared_at},
+                    {"senders", senders}});
+  }
+  return line_of({{"interfaces", list}});
+}
+
 }  // namespace
 
 void ControlServer::prepare(Wait& wait) const {
@@ -230,6 +247,8 @@ std::string ControlServer::answer(Client& client) {
     pipeline_.drain_output(request.at("port"), !request.value("undo", false));
     return status_json(pipeline_.snapshot()) + "\n";
   }
+  if (command == "interfaces")
+    return list_interfaces(*pipeline_.port_named(request.at("port")).port);
   if (command == "queued") {
     const OpenPort::Queued queued = pipeline_.port_named(request.at("port")).queued();
     return line_of({{"packets", queued.packets}, {"kernel_bytes", queued.kernel_bytes}});

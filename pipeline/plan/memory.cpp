@@ -23,6 +23,7 @@ constexpr std::size_t classifier = 8 * mebibyte;
 constexpr std::size_t per_rule = 10 << 10;
 constexpr std::size_t per_address = 48;
 constexpr std::size_t per_name = 96;
+constexpr std::size_t per_label = 400;
 
 void add_flows(const Plan& plan, const config::Config& config, const config::Flows& flows,
                std::vector<MemoryUse>& uses) {
@@ -47,6 +48,11 @@ void add_flows(const Plan& plan, const config::Config& config, const config::Flo
                                                   std::ranges::any_of(config.rules, needs_tallies)),
                "the flows' further counts", sizeof(Tallies::Own));
   add_per_flow(flows.separate.any(), "the flows' VLANs and VNIs", sizeof(NetworkId));
+  const auto names_interfaces = [](const config::Port& port) {
+    return port.is_read && port.has_arrival_times && port.tunnel_port == 0;
+  };
+  add_per_flow(std::ranges::any_of(config.ports, names_interfaces), "the flows' interfaces",
+               sizeof(InterfaceNames::Number));
   const auto brings_times = [](const config::Port& port) {
     return port.is_read && (port.is_file || port.stream_endpoint);
   };
@@ -123,6 +129,8 @@ std::vector<MemoryUse> memory_uses(const Plan& plan, const config::Config& confi
       if (bytes != 0 && actions.insert(action.kind).second) uses.push_back({action.kind, bytes});
     }
   }
+  // A label stays for a while after it has changed, for the flows that began before.
+  if (config.names) uses.push_back({"names", 16 * mebibyte + config.names->size() * per_label});
   uses.push_back({"rules", rules_memory(config)});
   uses.push_back({"the program and its libraries", own});
   return uses;

@@ -25,7 +25,10 @@ void CaptureOutput::begin() {
 void CaptureOutput::add(Bytes frame, const pcap::Record& record) {
   constexpr std::size_t buffer_size = 256 << 10;
   pcap::PacketRecord packet{record.time, frame.size(), frame.size() + record.cut};
-  if (format_ == pcap::Format::pcapng) preamble_.annotate(record.annotation, packet);
+  if (format_ == pcap::Format::pcapng) {
+    preamble_.annotate(record.annotation, packet);
+    packet.interface = preamble_.id_of(record.annotation.interface);
+  }
   encode_packet(format_, packet, frame, records_);
   ++packets_;
   if (records_.size() >= buffer_size) flush();

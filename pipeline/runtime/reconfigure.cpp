@@ -1,6 +1,7 @@
 // Switches a running pipeline to the state that assembly.cpp has built, and drains its outputs.
 #include "pipeline/runtime/pipeline.hpp"
 #include "stages/base/log.hpp"
+#include "stages/flows/address_labels.hpp"
 
 namespace ringpipe {
 namespace {
@@ -90,6 +91,9 @@ std::vector<std::string> Pipeline::switch_to(std::unique_ptr<NextState> next, co
 // Makes the control thread's side agree with the lcores'. Returns the ports that are to be closed.
 std::vector<OpenPort*> Pipeline::install(NextState& next) {
   pool_.grow(std::move(next.growth));
+  const std::vector<config::Label> no_labels;
+  address_labels.follow(next.config.names ? *next.config.names : no_labels,
+                        running_ ? wall_time() : 0);
   run_.may_coalesce = next.config.idle == config::Idle::sleep && next.plan.is_run_to_completion();
   std::vector<OpenPort*> removed;
   {

@@ -81,6 +81,7 @@ struct FlowDetail {
   std::uint64_t has_id : 1;  // the table has noted its Community ID
   std::uint64_t is_incomplete : 1;
   std::uint64_t is_recorded : 1;    // its packets' times are not the table's clock
+  std::uint64_t has_interface : 1;  // the table has noted that of its first packet
   std::uint64_t dst_is_client : 1;  // as a later packet has shown
 };
 static_assert(sizeof(FlowDetail) == 16);

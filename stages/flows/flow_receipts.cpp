@@ -83,6 +83,7 @@ FlowRecord FlowTable::record_of(const FlowEntry& flow, FlowEnd reason) const {
   record.entry = &flow;
   record.first = times.first;
   record.last = times.last;
+  record.began = flow.first;
   record.tcp_flags = flow.tcp_flags;
   record.packets = flow.packets;
   record.bytes = flow.bytes;
@@ -93,6 +94,7 @@ FlowRecord FlowTable::record_of(const FlowEntry& flow, FlowEnd reason) const {
   record.end = reason;
   record.network = {detail.vni, detail.has_vni, detail.vlan};
   if (detail.input != 0) record.input = detail.input - 1;
+  if (detail.has_interface != 0) record.interface = interfaces_[number_of(flow)];
   record.port_names = setting_.port_names != nullptr ? &setting_.port_names->current() : nullptr;
   record.outputs = outputs_of(flow);
   record.is_complete = detail.is_incomplete == 0;

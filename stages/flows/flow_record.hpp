@@ -6,6 +6,7 @@
 
 #include "stages/base/clock.hpp"
 #include "stages/base/drop_reason.hpp"
+#include "stages/base/interface_names.hpp"
 #include "stages/base/port_names.hpp"
 #include "stages/flows/server_names.hpp"
 #include "stages/flows/tally_tags.hpp"
@@ -25,6 +26,7 @@ struct FlowRecord {  // NOLINT(*-member-init): only `tally_count` tallies are ev
   FlowKey key{};
   const void* entry = nullptr;  // the same in each record of one flow
   Time first = 0, last = 0;
+  Time began = 0;  // by the table's clock, which `first` is not for a capture in a live run
   BySide packets{}, bytes{};
   std::array<std::uint8_t, 2> tcp_flags{};
   std::optional<IcmpKind> icmp{};
@@ -36,6 +38,7 @@ struct FlowRecord {  // NOLINT(*-member-init): only `tally_count` tallies are ev
   std::optional<std::string_view> encrypted{};  // none if that is not followed; empty if it is not
   const PortNames::List* port_names = nullptr;  // as they were when the record was made
   std::optional<config::PortId> input{};
+  InterfaceNames::Number interface = 0;
   config::PortSet outputs = 0;
   BySide undelivered{};  // only `for_collectors` sets it
   NameText name{};

@@ -70,6 +70,7 @@ FlowTable::FlowTable(Setting setting)
       networks_(entry_count_),
       streams_(entry_count_),
       recorded_times_(entry_count_),
+      interfaces_(entry_count_),
       index_(setting_.capacity),
       evictable_(entry_count_),
       tallies_(setting_.capacity),
@@ -309,6 +310,10 @@ FlowEntry* FlowTable::create(const Packet* packet, const Headers& headers, const
   detail.has_vni = label.has_vni;
   detail.vlan = label.vlan;
   detail.input = packet->port + 1;
+  if (const InterfaceNames::Number interface = interface_of(packet); interface != 0) {
+    detail.has_interface = 1;
+    interfaces_[number] = interface;
+  }
   if (rules_.follows_streams) streams_[number] = {};
   if (setting_.separate.any()) networks_[number] = lookup.network;
   index_.insert(lookup.hash, number);

@@ -297,11 +297,12 @@ class FlowTable {
   std::size_t entry_count_;
   ZeroedArray<FlowEntry> entries_;  // from 1
   ZeroedArray<FlowDetail> details_;
-  // These four are touched only in a run that uses them.
+  // These five are touched only in a run that uses them.
   ZeroedArray<std::uint64_t> ids_;  // as in a ShuntSet
   ZeroedArray<NetworkId> networks_;
   ZeroedArray<FlowStream> streams_;
   ZeroedArray<TimeSpan> recorded_times_;
+  ZeroedArray<InterfaceNames::Number> interfaces_;
   std::array<RivalSyn, 1024> rivals_{};
   HashIndex index_;
   NumberSet evictable_;

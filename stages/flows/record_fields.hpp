@@ -30,6 +30,13 @@ struct Choice {
 struct Port {
   config::PortId id;
 };
+struct Interface {
+  InterfaceNames::Number number;
+};
+// What `names` called the address when the flow began.
+struct Label {
+  const config::Address* address;
+};
 // These stand for the record's lists and tables.
 struct Outputs {};
 struct Dropped {};
@@ -37,7 +44,7 @@ struct Sent {};
 struct Lost {};
 
 using Value = std::variant<Absent, Null, std::uint64_t, bool, Date, Address, Text, Choice,
-                           CommunityId, Port, Outputs, Dropped, Sent, Lost>;
+                           CommunityId, Port, Interface, Label, Outputs, Dropped, Sent, Lost>;
 
 inline Value number_or_null(bool is_known, std::uint64_t number) {
   return is_known ? Value{number} : Null{};
@@ -89,6 +96,9 @@ inline constexpr auto record_fields = [] {
       {"server_name", {}, [](Record r) { return r.name.size != 0 ? Value{Text{r.name.view()}} : Null{}; }},
       {"encrypted", {}, [](Record r) { return r.encrypted ? Value{Choice{*r.encrypted, 0}} : Absent{}; }},
       {"input", {10, 4}, [](Record r) { return r.input ? Value{Port{*r.input}} : Null{}; }},
+      {"interface", {}, [](Record r) -> Value { return Interface{r.interface}; }},
+      {"src_name", {}, [](Record r) -> Value { return Label{&r.key.src}; }},
+      {"dst_name", {}, [](Record r) -> Value { return Label{&r.key.dst}; }},
       {"vlan", {58, 2}, [](Record r) { return number_or_null(r.network.vlan != 0, r.network.vlan); }},
       {"vni", {}, [](Record r) { return number_or_null(r.network.has_vni != 0, r.network.vni); }},
       {"", {351, 8}, [](Record r) { return number_or_null(r.network.has_vni != 0, vxlan_segment | r.network.vni); }},

@@ -3,6 +3,8 @@
 
 #include <fmt/compile.h>
 
+#include "config/text.hpp"
+#include "stages/flows/address_labels.hpp"
 #include "stages/flows/record_fields.hpp"
 
 namespace ringpipe {
@@ -54,6 +56,12 @@ struct JsonValue {
   void operator()(const CommunityId& id) const { quote(to_text(id)); }
   void operator()(bool flag) const { text += flag ? "true" : "false"; }
   void operator()(field::Port port) const { append_port(port.id); }
+  void operator()(field::Interface interface) const {
+    text_or_null(interface.number != 0 ? interface_names.text_of(interface.number).data() : "");
+  }
+  void operator()(field::Label label) const {
+    text_or_null(address_labels.at(*label.address, record.key.family, record.began));
+  }
   void operator()(field::Outputs /*all*/) const {
     text += '[';
     each_output([&](config::PortId output) {
@@ -84,6 +92,9 @@ struct JsonValue {
     text += '}';
   }
 
+  void text_or_null(std::string_view name) const {
+    name.empty() ? (*this)(field::Null{}) : append_string(name, config::is_utf8(name), text);
+  }
   template <typename Visit>
   void each_output(Visit visit) const {
     for (config::PortSet rest = record.outputs; rest != 0; rest &= rest - 1)

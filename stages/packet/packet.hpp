@@ -9,6 +9,7 @@
 #include <rte_mbuf.h>
 
 #include "stages/base/clock.hpp"
+#include "stages/base/interface_names.hpp"
 #include "stages/packet/parser.hpp"
 
 namespace ringpipe {
@@ -37,11 +38,11 @@ struct CookedHeader {
   std::array<std::uint8_t, 20> bytes{};
 };
 
-// What a pcapng file says of a packet. The numbers refer to the run's pcap::Annotations.
+// What a pcapng file says of a packet. The run's pcap::Annotations know what the numbers mean.
 struct Annotation {
-  std::uint32_t interface = 0;  // 0 if it has no name
-  std::uint32_t flags = 0;      // as in the file: direction and more
-  std::uint32_t comments = 0;   // 0 if it has none
+  InterfaceNames::Number interface = 0;
+  std::uint32_t flags = 0;     // as in the file: direction and more
+  std::uint32_t comments = 0;  // 0 if it has none
 
   bool operator==(const Annotation&) const = default;
 };
@@ -72,6 +73,12 @@ inline constexpr std::uint64_t own_flags = has_ticket | is_recorded | is_truncat
                                            is_own_mirror;
 
 inline Meta& meta(Packet* packet) { return *static_cast<Meta*>(rte_mbuf_to_priv(packet)); }
+
+inline InterfaceNames::Number interface_of(const Packet* packet) {
+  return (packet->ol_flags & is_annotated) != 0
+             ? reinterpret_cast<const Meta*>(packet + 1)->annotation.interface
+             : 0;
+}
 
 // Where a packet's Headers travel with it, between lcores and while it waits to be reassembled.
 // Only a pool that `carries_headers` has room for them, behind the Meta.

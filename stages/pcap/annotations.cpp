@@ -4,6 +4,9 @@
 
 #include <fmt/format.h>
 
+#include "stages/base/interface_names.hpp"
+#include "stages/pcap/format.hpp"
+
 namespace ringpipe::pcap {
 namespace {
 
@@ -13,7 +16,20 @@ void append(Annotations::Encoded& to, const Annotations::Encoded& more) {
   to.insert(to.end(), more.begin(), more.end());
 }
 
+std::string_view name_among(Bytes options) {
+  for (std::size_t at = 0, size = 0; at + 4 <= options.size(); at += 4 + padded(size)) {
+    size = load<std::uint16_t>(&options[at + 2]);
+    if (load<std::uint16_t>(&options[at]) == option::interface_name)
+      return {reinterpret_cast<const char*>(options.data()) + at + 4, size};
+  }
+  return {};
+}
+
 }  // namespace
+
+Annotations::~Annotations() {
+  for (const auto& [number, options] : interfaces_) interface_names.release(number);
+}
 
 bool Annotations::afford(Kind kind, std::size_t bytes) {
   seen_.insert(kind);
@@ -27,9 +43,13 @@ std::uint32_t Annotations::add_interface(Encoded options) {
   if (const auto known = interface_numbers_.find(options); known != interface_numbers_.end())
     return known->second;
   if (!afford(Kind::interface_names, options.size())) return 0;
-  interfaces_.push_back(
-      &interface_numbers_.emplace(std::move(options), interfaces_.size() + 1).first->first);
-  return interfaces_.size();
+  const std::uint32_t number = interface_names.add(name_among(options));
+  if (number == 0) {
+    lost_.insert(Kind::interface_names);
+    return 0;
+  }
+  interfaces_[number] = &interface_numbers_.emplace(std::move(options), number).first->first;
+  return number;
 }
 
 std::uint32_t Annotations::add_comments(Encoded options) {
@@ -73,7 +93,12 @@ void Annotations::note_lost(Kind kind) {
 
 Annotations::Encoded Annotations::interface(std::uint32_t number) const {
   const std::scoped_lock lock{mutex_};
-  return *interfaces_.at(number - 1);
+  if (const auto known = interfaces_.find(number); known != interfaces_.end())
+    return *known->second;
+  Encoded options;
+  if (const InterfaceNames::Text name = interface_names.text_of(number); name[0] != 0)
+    add_option(options, option::interface_name, std::string_view{name.data()});
+  return options;
 }
 
 void Annotations::append_comments(std::uint32_t number, Encoded& options) {

@@ -1,6 +1,6 @@
 // What pcapng files hold beside their packets, on its way from a run's readers to its writers. Any
 // thread may call it. Only packets that a file has annotated come here, so no live packet meets its
-// lock.
+// lock. A live packet's interface has no more than its name in `interface_names`.
 #pragma once
 
 #include <cstring>
@@ -24,6 +24,11 @@ class Annotations {
   static constexpr std::size_t most_bytes = std::size_t{64} << 20;
   static constexpr std::size_t most_bytes_of_a_packet = std::size_t{64} << 10;
 
+  Annotations() = default;
+  Annotations(const Annotations&) = delete;
+  Annotations& operator=(const Annotations&) = delete;
+  ~Annotations();
+
   // For readers. Each takes options or a block, and the first two return a number from 1.
   std::uint32_t add_interface(Encoded options);
   std::uint32_t add_comments(Encoded options);
@@ -33,7 +38,7 @@ class Annotations {
   // For what is past a limit, or cannot be carried over.
   void note_lost(Kind kind);
 
-  // Returns an interface's pcapng options, for a writer to repeat.
+  // Returns an interface's pcapng options, for a writer to repeat. Empty if it has no name.
   Encoded interface(std::uint32_t number) const;
   // Appends them, or notes that they are lost.
   void append_comments(std::uint32_t number, Encoded& options);
@@ -63,7 +68,7 @@ class Annotations {
   std::set<Kind> seen_, lost_;
   std::size_t bytes_ = 0;
   std::map<Encoded, std::uint32_t, ByContent> interface_numbers_;
-  std::vector<const Encoded*> interfaces_;
+  std::map<std::uint32_t, const Encoded*> interfaces_;
   // A file that loops, or each file of an archive, repeats them.
   std::set<Encoded, ByContent> known_blocks_;
   std::vector<const Encoded*> blocks_;

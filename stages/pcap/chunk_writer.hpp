@@ -27,6 +27,16 @@ struct Chunk {
   std::size_t packets = 0;
   std::size_t packet_bytes = 0;
   std::array<Ticket, most_packets> tickets;
+  // For pcapng. Only the writer knows their ids, since those differ from file to file.
+  std::array<InterfaceNames::Number, most_packets> interfaces;
+
+  // The interfaces of its last `count` packets.
+  [[nodiscard]] std::span<const InterfaceNames::Number> last_interfaces(std::size_t count) const {
+    return std::span{interfaces}.subspan(packets - count, count);
+  }
+  [[nodiscard]] MutableBytes writable(Bytes part) {
+    return MutableBytes{bytes}.subspan(part.data() - bytes.data(), part.size());
+  }
 };
 
 class ChunkWriter {

@@ -92,7 +92,7 @@ void Writer::doubt_unread(std::size_t unread) {
 }
 
 // Returns how many of its last packets were not written.
-std::size_t Writer::write_chunk(const Chunk& chunk) {
+std::size_t Writer::write_chunk(Chunk& chunk) {
   Bytes records{chunk.bytes.data(), chunk.size};
   std::size_t unsent = chunk.packets;
   if (begun_ && file_.is_deleted()) {
@@ -105,6 +105,7 @@ std::size_t Writer::write_chunk(const Chunk& chunk) {
       begun_ = false;
       continue;
     }
+    preamble_.set_ids(chunk.writable(records.first(wanted)), chunk.last_interfaces(unsent));
     if (!write_preamble(preamble_.news())) break;
     std::size_t written = write_all(records.first(wanted));
     if (!first_packet_ && written != 0) {
@@ -162,6 +163,7 @@ bool Writer::begin_file(bool has_packets) {
   if (!opened) report_failure();
   first_packet_.reset();
   rotate_at_ = never;
+  preamble_.forget_interfaces();
   return begun_ = opened && write_preamble(preamble_.start(!has_packets));
 }
 

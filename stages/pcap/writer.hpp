@@ -30,7 +30,7 @@ class Writer final : public ChunkWriter {
   std::optional<std::unique_ptr<Chunk>> next_chunk();
   void follow_reader();
   void rotate_quiet_file();
-  std::size_t write_chunk(const Chunk& chunk);
+  std::size_t write_chunk(Chunk& chunk);
   void note_written(const Chunk& chunk, std::size_t count);
   void follow_pipe();
   void await_last_reading();

@@ -112,6 +112,19 @@ class Port {
     std::uint64_t bytes = 0, files = 0, deleted_for_room = 0;
   };
 
+  // These two are of a port that reads several interfaces.
+  struct Watching {
+    std::uint64_t interfaces = 0, held = 0, twins = 0;
+  };
+  struct Interface {
+    int index;
+    std::string name;
+    std::string_view state;
+    bool is_veth, is_gone;
+    Time appeared_at;                     // 0 if it was there before the port
+    std::vector<config::Prefix> senders;  // the first addresses that it sent from while held
+  };
+
   explicit Port(const PortContext& context) : context_(context) {}
   Port(const Port&) = delete;
   Port& operator=(const Port&) = delete;
@@ -142,6 +155,7 @@ class Port {
   [[nodiscard]] virtual bool is_stalled() const { return false; }
   // How much of what counts as sent is still in the kernel's buffers.
   [[nodiscard]] virtual std::size_t kernel_bytes() const { return 0; }
+  [[nodiscard]] virtual std::vector<Interface> interfaces() const { return {}; }
   // Once its sinks have taken their last packet: false while the device is still sending them.
   virtual bool is_drained() { return true; }
   // Once the lcores have stopped. Afterwards the port holds no packet.
@@ -162,6 +176,7 @@ class Port {
   // How full its own buffer of unsent packets is, from 0 to 1.
   [[nodiscard]] virtual double backlog() const { return 0; }
   [[nodiscard]] virtual std::optional<Recording> recording() const { return std::nullopt; }
+  [[nodiscard]] virtual std::optional<Watching> watching() const { return std::nullopt; }
   // Packets that a sink took and then could not send.
   [[nodiscard]] std::uint64_t lost(std::size_t reason) const { return lost_[reason].get(); }
   [[nodiscard]] config::PortId id() const { return context_.id; }

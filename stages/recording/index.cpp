@@ -27,7 +27,8 @@ enum Flag : unsigned {
   is_alias = 8,
   is_cut = 16,
   has_name = 32,
-  is_second_id = 64
+  is_second_id = 64,
+  has_labels = 128
 };
 
 // Its place is the seed, so a part that has moved does not pass either.
@@ -149,12 +150,13 @@ void put_flow(Buffer& out, const Entry& entry, const IndexedFlow& flow, Time sli
               std::size_t postings_size) {
   const FlowKey& key = flow.key;
   const bool is_named = !flow.server_name.empty();
+  const bool is_labelled = !flow.src_name.empty() || !flow.dst_name.empty();
   const auto bit = [](bool is_set, Flag flag) { return is_set ? unsigned{flag} : 0; };
   put_bytes(out, &entry.id, sizeof entry.id);
   out.push_back(bit(key.family == Family::ipv6, ipv6) | bit(key.has_ports, has_ports) |
                 bit(flow.opens, opens) | bit(flow.is_alias, is_alias) |
                 bit(flow.cut.has_value(), is_cut) | bit(is_named, has_name) |
-                bit(entry.is_second, is_second_id));
+                bit(entry.is_second, is_second_id) | bit(is_labelled, has_labels));
   out.push_back(key.proto);
   for (const config::Address* const address : {&key.src, &key.dst})
     put_bytes(out, address, key.family == Family::ipv6 ? 16 : 4);
@@ -168,6 +170,9 @@ void put_flow(Buffer& out, const Entry& entry, const IndexedFlow& flow, Time sli
   };
   if (flow.cut) put_text(drop_reasons[*flow.cut].name);
   if (is_named) put_text(flow.server_name);
+  if (!is_labelled) return;
+  put_text(flow.src_name);
+  put_text(flow.dst_name);
 }
 
 // Returns its flags.
@@ -199,6 +204,8 @@ unsigned take_flow(Cursor& in, Time slice_first, IndexedFlow& flow) {
     require(flow.cut != drop_reasons.size());
   }
   flow.server_name = text(has_name);
+  flow.src_name = text(has_labels);
+  flow.dst_name = text(has_labels);
   return flags;
 }
 

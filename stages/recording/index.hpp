@@ -18,6 +18,7 @@ struct IndexedFlow {
   Time first = 0, last = 0;
   std::uint64_t packets = 0, bytes = 0;
   std::string server_name{};
+  std::string src_name{}, dst_name{};
   std::optional<std::uint8_t> cut{};  // why a rule dropped packets of it, at `last`
   bool opens = false;                 // it has its connection's first SYN
   // Its packets are also another flow's, as an ICMP error is, so it is found but not listed.

@@ -17,6 +17,8 @@ Indexer::Indexer(std::size_t flows) : flow_limit_(flows), table_({.capacity = fl
 
 void Indexer::begin(std::uint64_t offset) {
   take(offset);
+  labels_.clear();
+  longest_label_ = 0;
   contents_.slice = {.begin = offset, .last_stretch = offset};
   next_stretch_ = offset;
 }
@@ -62,8 +64,20 @@ void Indexer::add(const Note& note) {
   } else if (const auto* const cut = std::get_if<note::Cut>(&note.says)) {
     contents_.flows.push_back(
         {.key = cut->key, .first = note.time, .last = note.time, .cut = cut->reason});
+  } else if (const auto* const label = std::get_if<note::Label>(&note.says)) {
+    labels_[{label->family, config::to_number(label->address), note.time}] = label->text;
+    longest_label_ = std::max(longest_label_, label->text.size());
+    return;
   }
   if (!std::holds_alternative<note::Tunnels>(note.says)) cover(note.time);
+}
+
+std::string_view Indexer::label_at(const config::Address& address, Family family, Time time) const {
+  const config::AddressNumber number = config::to_number(address);
+  const auto next = labels_.upper_bound({family, number, time});
+  if (next == labels_.begin()) return {};
+  const auto& [key, text] = *std::prev(next);
+  return std::get<0>(key) == family && std::get<1>(key) == number ? std::string_view{text} : "";
 }
 
 void Indexer::flush() {
@@ -142,6 +156,11 @@ IndexContents Indexer::take(std::uint64_t end) {
   fragments_.release(*burst_, never);
   file_burst();
   contents_.slice.end = end;
+  for (std::size_t i = 0; i < contents_.flows.size() && !labels_.empty(); ++i) {
+    IndexedFlow& flow = contents_.flows[i];
+    flow.src_name = label_at(flow.key.src, flow.key.family, flow.first);
+    flow.dst_name = label_at(flow.key.dst, flow.key.family, flow.first);
+  }
   ++slice_number_;
   by_key_.clear();
   name_bytes_ = 0;
@@ -158,7 +177,7 @@ bool Indexer::is_full(std::uint64_t offset) const {
 std::size_t Indexer::index_size() const {
   constexpr std::size_t per_flow = 96, per_posting = 4, fixed = 1024;
   return fixed + name_bytes_ + contents_.postings.size() * per_posting +
-         (contents_.flows.size() + contents_.losses.size()) * per_flow;
+         (contents_.flows.size() + contents_.losses.size()) * (per_flow + 2 * longest_label_);
 }
 
 }  // namespace ringpipe::recording

@@ -34,6 +34,9 @@ class Indexer {
   [[nodiscard]] const Slice& slice() const { return contents_.slice; }
   // The flows of the packets that have been flushed.
   [[nodiscard]] std::span<const IndexedFlow> flows() const { return contents_.flows; }
+  // By the notes that it has been given. Empty if the address had no label then.
+  [[nodiscard]] std::string_view label_at(const config::Address& address, Family family,
+                                          Time time) const;
   // No less than the size of its index so far.
   [[nodiscard]] std::size_t index_size() const;
 
@@ -69,6 +72,8 @@ class Indexer {
   std::uint32_t slice_number_ = 0;
   std::uint64_t next_stretch_ = 0;
   std::size_t name_bytes_ = 0;
+  std::map<std::tuple<Family, config::AddressNumber, Time>, std::string> labels_;
+  std::size_t longest_label_ = 0;
   std::map<std::pair<bool, Conversation>, std::uint32_t> by_key_;  // those that the table lacks
 };
 

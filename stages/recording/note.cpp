@@ -23,6 +23,9 @@ struct Words {
            (key.has_ports ? fmt::format(" {} {}", key.src_port.value(), key.dst_port.value()) : "");
   }
   std::string operator()(const note::Tunnels& tunnels) const { return "tunnels " + tunnels.ports; }
+  std::string operator()(const note::Label& label) const {
+    return fmt::format("name {} {}", to_text(label.address, label.family), label.text);
+  }
 };
 
 std::optional<note::Cut> read_cut(std::istream& words) {
@@ -58,6 +61,10 @@ std::optional<Note> parse_note(Time time, std::string_view comment) {
   words >> kind;
   if (kind == "recording") return Note{time};
   if (kind == "tunnels") return Note{time, note::Tunnels{rest_of(words)}};
+  if (std::string text; kind == "name" && words >> text) {
+    if (const std::optional<config::Prefix> host = config::parse_address(text))
+      return Note{time, note::Label{host->address, host->family, rest_of(words)}};
+  }
   if (Loss loss{.last = time, .is_at_input = kind == "missed"};
       (kind == "lost" || kind == "missed") && words >> loss.packets >> loss.first)
     return Note{time, loss};

@@ -27,11 +27,16 @@ struct Cut {          // a rule has dropped packets of this flow
 struct Tunnels {
   std::string ports;  // as in TunnelPorts
 };
+struct Label {  // what `names` calls the address, for flows that begin from the note's time on
+  config::Address address;
+  Family family;
+  std::string text;
+};
 }  // namespace note
 
 struct Note {
   Time time = 0;
-  std::variant<note::Recording, Loss, note::Cut, note::Tunnels> says{};
+  std::variant<note::Recording, Loss, note::Cut, note::Tunnels, note::Label> says{};
 };
 
 std::string to_comment(const Note& note);

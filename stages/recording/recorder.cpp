@@ -4,6 +4,7 @@
 
 #include "config/problem.hpp"
 #include "stages/base/log.hpp"
+#include "stages/flows/address_labels.hpp"
 
 namespace ringpipe::recording {
 namespace {
@@ -28,12 +29,13 @@ std::size_t Recorder::flows_for(const Keep& keep) {
 }
 
 Recorder::Recorder(const Folder& folder, const Keep& keep, pcap::Preamble& preamble,
-                   CutNotices& cuts, bool live, Reports reports)
+                   CutNotices& cuts, bool live, bool notes_labels, Reports reports)
     : ChunkWriter("record", chunks_for(keep, live), std::move(reports)),
       folder_(folder),
       preamble_(preamble),
       cuts_(cuts),
       live_(live),
+      notes_labels_(notes_labels),
       retention_(folder, keep),
       indexer_(flows_for(keep)),
       indexes_(folder, retention_, flows_for(keep)) {}
@@ -124,7 +126,7 @@ void Recorder::take(std::unique_ptr<Chunk> chunk) {
       end_file();
     }
     if (!file_ && !begin_file()) break;
-    unsent -= write_records(*chunk, records);
+    unsent -= write_records(*chunk, records, unsent);
   }
   for (; !records.empty();
        records = records.subspan(written_record(Format::pcapng, records.data()).size)) {
@@ -145,8 +147,10 @@ bool Recorder::suits_direct_write(const Chunk& chunk, Bytes records) const {
          size_ + chunk.size + 4 * CaptureFile::alignment <= size_limit_ && backlog() < 0.5;
 }
 
-// Takes as many off the front as this file has room for, and returns their count.
-std::size_t Recorder::write_records(Chunk& chunk, Bytes& records) {
+// Of the `left` records, takes as many off the front as this file has room for, and returns their
+// count.
+std::size_t Recorder::write_records(Chunk& chunk, Bytes& records, std::size_t left) {
+  preamble_.set_ids(chunk.writable(records), chunk.last_interfaces(left));
   if (!write_descriptions()) return 0;
   const bool is_direct = suits_direct_write(chunk, records);
   Bytes bytes = records;
@@ -237,9 +241,27 @@ void Recorder::write_notes(bool is_closing) {
     if (const std::optional<CutNotices::Notice> cut = cuts_.ring.try_pop())
       write_note({cut->time, note::Cut{cut->key, static_cast<std::uint8_t>(cut->reason.index())}});
   }
+  write_labels();
   const Time now = wall_time();
   if (live_ && file_ && (is_closing || distance(now, last_noted_) >= time_between_notes))
     write_note({last_noted_ = now});
+}
+
+// A label may become known after its flow has begun, so each change goes over the file's flows
+// again.
+void Recorder::write_labels() {
+  const std::uint64_t version = address_labels.version();
+  if (version == 0 || !notes_labels_) return;
+  if (std::exchange(labels_version_, version) != version) flows_labelled_ = 0;
+  for (; file_ && flows_labelled_ < indexer_.flows().size(); ++flows_labelled_) {
+    const FlowKey key = indexer_.flows()[flows_labelled_].key;
+    const Time began = indexer_.flows()[flows_labelled_].first;
+    for (const config::Address& address : {key.src, key.dst}) {
+      const std::string label = address_labels.at(address, key.family, began);
+      if (file_ && label != indexer_.label_at(address, key.family, began))
+        write_note({began, note::Label{address, key.family, label}});
+    }
+  }
 }
 
 bool Recorder::write_note(const Note& note) {
@@ -270,6 +292,8 @@ bool Recorder::begin_file() {
   size_ = after_packet_ = 0;
   size_limit_ = retention_.file_size();
   landmarks_.clear();
+  flows_labelled_ = 0;
+  preamble_.forget_interfaces();
   tunnels_.clear();
   is_described_ = true;
   {

@@ -18,7 +18,7 @@ class Recorder final : public pcap::ChunkWriter {
 
   // It changes nothing in the folder before `start`.
   Recorder(const Folder& folder, const Keep& keep, pcap::Preamble& preamble, CutNotices& cuts,
-           bool live, Reports reports);
+           bool live, bool notes_labels, Reports reports);
   ~Recorder() override { stop(); }
 
   // For any thread.
@@ -30,10 +30,11 @@ class Recorder final : public pcap::ChunkWriter {
   void adopt_folder();
   void take(std::unique_ptr<pcap::Chunk> chunk);
   [[nodiscard]] bool suits_direct_write(const pcap::Chunk& chunk, Bytes records) const;
-  std::size_t write_records(pcap::Chunk& chunk, Bytes& records);
+  std::size_t write_records(pcap::Chunk& chunk, Bytes& records, std::size_t left);
   bool write_descriptions();
   std::size_t index_records(Bytes& records, std::size_t written);
   void write_notes(bool is_closing);
+  void write_labels();
   bool write_note(const Note& note);
   void keep_time();
 
@@ -48,7 +49,7 @@ class Recorder final : public pcap::ChunkWriter {
   const Folder& folder_;
   pcap::Preamble& preamble_;
   CutNotices& cuts_;
-  bool live_;
+  bool live_, notes_labels_;
   Retention retention_;
   Indexer indexer_;
 
@@ -64,6 +65,8 @@ class Recorder final : public pcap::ChunkWriter {
   Time next_try_ = 0, next_expiry_ = 0;
   bool is_failing_ = false;
   std::uint64_t packets_taken_ = 0;
+  std::size_t flows_labelled_ = 0;  // of this file, under this version of the labels
+  std::uint64_t labels_version_ = 0;
 
   std::mutex losses_mutex_;
   std::array<Loss, 2> losses_{};  // that are not written yet, by `is_at_input`

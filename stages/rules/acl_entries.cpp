@@ -194,7 +194,7 @@ Expansion expand(const config::Rule& rule, Family family, std::size_t most_entri
   expander.require(match.ethertype, {offsetof(Key, ethertype)});
   expander.require(match.vlan, {offsetof(Key, vlans), offsetof(Key, vlans) + sizeof(Be16)});
   expander.require(match.vni, {offsetof(Key, vni)});
-  if (!match.inner_vlan.empty()) expander.result.exact = false;
+  if (!match.inner_vlan.empty() || !match.interfaces.empty()) expander.result.exact = false;
   if (match.tunnels == every_tunnel) {
     expander.require({{{offsetof(Key, tunnels), 0, Key::no_tunnel}}});
   } else if ((match.tunnels & ~(Key::indexed_tunnels | config::no_tunnel)) != 0) {

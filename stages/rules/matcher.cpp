@@ -54,6 +54,8 @@ Matcher::Matcher(const config::Rule& rule, SetCache& sets)
       tunnels_(rule.match.tunnels),
       fragment_(rule.match.fragment),
       malformed_(rule.match.malformed) {
+  if (!rule.match.interfaces.empty())
+    interfaces_ = std::make_shared<InterfacePatterns>(rule.match.interfaces);
   config::Match rest = rule.match;
   rest.outer = {};
   uses_more_ = !rest.empty();
@@ -72,8 +74,9 @@ bool Matcher::FlowMatcher::matches(const FlowKey& flow) const {
          (!host || host->contains(flow.src, flow.family) || host->contains(flow.dst, flow.family));
 }
 
-bool Matcher::matches_more(const Headers& headers) const {
-  return (ethertype_.empty() || contains(ethertype_, headers.ethertype)) &&
+bool Matcher::matches_more(const Headers& headers, const Packet* packet) const {
+  return (!interfaces_ || interfaces_->contains(interface_of(packet))) &&
+         (ethertype_.empty() || contains(ethertype_, headers.ethertype)) &&
          (vlan_.empty() || contains_any(vlan_, headers.vlans, headers.vlan_count)) &&
          (vni_.empty() || contains_any(vni_, headers.vnis, headers.vni_count)) &&
          (tunnels_ == 0 || (tunnels_ & headers.wrappers()) != 0) &&

@@ -4,8 +4,9 @@
 #include <map>
 #include <memory>
 
-#include "stages/packet/headers.hpp"
+#include "stages/packet/packet.hpp"
 #include "stages/rules/address_set.hpp"
+#include "stages/rules/interface_patterns.hpp"
 
 namespace ringpipe {
 
@@ -17,10 +18,10 @@ class Matcher {
   Matcher() = default;
   Matcher(const config::Rule& rule, SetCache& sets);
 
-  [[nodiscard]] bool matches(const Headers& headers, config::PortId port) const {
-    return (from_ & config::port_bit(port)) != 0 &&
+  [[nodiscard]] bool matches(const Headers& headers, const Packet* packet) const {
+    return (from_ & config::port_bit(packet->port)) != 0 &&
            (!outer_.used || outer_.matches(headers.outer)) &&
-           (!uses_more_ || matches_more(headers));
+           (!uses_more_ || matches_more(headers, packet));
   }
   void accept_every_port() { from_ = ~config::PortSet{0}; }
   [[nodiscard]] bool matches_all() const {
@@ -37,7 +38,7 @@ class Matcher {
   };
 
   static FlowMatcher compile(const config::FlowMatch& match, SetCache& sets);
-  [[nodiscard]] bool matches_more(const Headers& headers) const;
+  [[nodiscard]] bool matches_more(const Headers& headers, const Packet* packet) const;
 
   config::PortSet from_ = ~config::PortSet{0};
   bool uses_more_ = false;
@@ -45,6 +46,7 @@ class Matcher {
   config::Ranges ethertype_, vlan_, inner_vlan_, vni_;
   config::TunnelSet tunnels_ = 0;
   std::optional<bool> fragment_, malformed_;
+  std::shared_ptr<const InterfacePatterns> interfaces_;
 };
 
 // Sorted, with those that overlap or touch made one.

@@ -221,7 +221,7 @@ bool OwnMirrors::would_return_to_pool(const Packet* packet, const Headers& heade
       (likeness == Likeness::none || (host_inputs_ & config::port_bit(packet->port)) == 0))
     return false;
   const auto rule = std::ranges::find_if(pool_rules_, [&](const PoolRule& candidate) {
-    return candidate.matcher.matches(headers, packet->port);
+    return candidate.matcher.matches(headers, packet);
   });
   return rule != pool_rules_.end() && rule->sends_to_pool && (is_sure || !rule->names_vni);
 }

@@ -209,10 +209,10 @@ void RuleTable::index(const config::Config& config) {
 }
 
 inline const Rule* RuleTable::final_rule(std::uint32_t position, const Headers& headers,
-                                         config::PortId port) const {
+                                         const Packet* packet) const {
   if (position != RuleIndex::unknown) return final_[position];
   const Rule* const* rule = final_.data();
-  while (!(*rule)->matcher.matches(headers, port)) ++rule;
+  while (!(*rule)->matcher.matches(headers, packet)) ++rule;
   return *rule;
 }
 
@@ -243,7 +243,7 @@ void RuleTable::classify(const Burst& burst, Scratch& scratch, RuleMatches& matc
   if (checks_only_filters_) {
     if (catch_all) std::fill_n(rules, burst.size, final_.front());
     for (std::size_t i = 0, size = catch_all ? 0 : burst.size; i < size; ++i) {
-      rules[i] = final_rule(scratch.final[i], burst.headers[i], burst.packets[i]->port);
+      rules[i] = final_rule(scratch.final[i], burst.headers[i], burst.packets[i]);
     }
     if (checked_.size() > 1 && !classify_by_filters(burst, scratch, rules))
       matches.all_one_rule = catch_all;
@@ -264,14 +264,13 @@ void RuleTable::classify(const Burst& burst, Scratch& scratch, RuleMatches& matc
       matches.packets[count] = packet;
       matches.origins[count++] = i;
     };
-    const Rule* last =
-        catch_all ? final_.front() : final_rule(scratch.final[i], headers, packet->port);
+    const Rule* last = catch_all ? final_.front() : final_rule(scratch.final[i], headers, packet);
     const std::uint32_t first = scratch.checked[i] == RuleIndex::unknown ? 0 : scratch.checked[i];
     ServerName* const name = burst.tracked != nullptr ? burst.tracked[i].name : nullptr;
     for (std::uint32_t next = checked_names_.next(first, name);
          checked_[next]->position < last->position; next = checked_names_.next(next + 1, name)) {
       const Rule& rule = *checked_[next];
-      if (!rule.matcher.matches(headers, packet->port) ||
+      if (!rule.matcher.matches(headers, packet) ||
           (!rule.server_names.empty() && !has_server_name(rule, burst, i)) ||
           (rule.filter && !rule.filter->accepts(packet, scratch.linearizer))) {
         continue;

@@ -100,7 +100,7 @@ class RuleTable {
   void number_rules();
   void index(const config::Config& config);
   [[nodiscard]] const Rule* final_rule(std::uint32_t position, const Headers& headers,
-                                       config::PortId port) const;
+                                       const Packet* packet) const;
 
   bool classify_by_filters(const Burst& burst, Scratch& scratch, const Rule** rules) const;
 

@@ -39,6 +39,11 @@ tests:
       - {series: 'up{job="broker", instance="dead"}', values: 1 1 0+0x8}
       - {series: 'ringpipe_build_info{job="broker", instance="dead"}', values: 1 1 stale}
       - {series: 'up{job="other", instance="stranger"}', values: 0+0x10}
+      - {series: 'ringpipe_kubernetes_api_up{instance="cut-off"}', values: 0+0x10}
+      - {series: 'ringpipe_kubernetes_applied{instance="cut-off"}', values: 1+0x10}
+      - {series: 'ringpipe_kubernetes_api_up{instance="blip"}', values: 1+0x7 0+0x2}
+      - {series: 'ringpipe_kubernetes_applied{instance="blip"}', values: 1+0x10}
+      - {series: 'ringpipe_kubernetes_unmirrored_pod{instance="node", reason="no_veth"}', values: 1+0x10}
     alert_rule_test:
       - eval_time: 10m
         alertname: RingpipePortDown
@@ -51,6 +56,8 @@ tests:
         exp_samples:
           - {labels: '{alertname="RingpipeDown", instance="dead"}', value: 1}
           - {labels: '{alertname="RingpipeAbsent"}', value: 1}
+          - {labels: '{alertname="RingpipeKubernetesStale", instance="cut-off"}', value: 1}
+          - {labels: '{alertname="RingpipePodNotMirrored", instance="node", reason="no_veth"}', value: 1}
           - {labels: '{alertname="RingpipeOutputFailing", port="crashing"}', value: 1}
           - {labels: '{alertname="RingpipeRingFilling", ring="full"}', value: 1}
           - {labels: '{alertname="RingpipeLosingPackets", reason="ring_full"}', value: 1}

@@ -8,7 +8,8 @@ LAYERS = """
     lfq config
     stages/base stages/packet stages/pcap stages/rings stages/flows stages/recording
     stages/ports stages/actions stages/rules stages
-    pipeline/plan pipeline/runtime pipeline/metrics pipeline/control pipeline/recall pipeline/cli pipeline
+    pipeline/plan pipeline/runtime pipeline/metrics pipeline/control pipeline/recall
+    pipeline/kubernetes pipeline/cli pipeline
 """.split()
 LOOSE = {"stages": {"rx_stage", "parse_stage", "tx_stage", "registry"}, "pipeline": {"main"}}
 SOURCES = [path for top in ("lfq", "config", "stages", "pipeline") for path in (ROOT / top).rglob("*.[ch]pp")]

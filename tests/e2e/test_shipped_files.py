@@ -28,6 +28,7 @@ EVERY_KEY = yaml.safe_load(
     """
 ports:
   i: {interface: eth1, queues: 2, buffer: 512, promiscuous: false, incoming: true, outgoing: true}
+  pods: {interface: ["veth*", {file: names.txt}]}
   p: {pci: "0000:3b:00.0", queues: 2, descriptors: 512, mtu: 9000}
   v: {vdev: net_null0, queues: 2, descriptors: 512, mtu: 9000}
   r: {read: in.pcap, loop: 2, speed: 1.5}
@@ -45,7 +46,7 @@ rules:
     from: [i, p, v, r, g]
     match: {src: [{file: list.txt}], dst: 10.0.0.0/8, host: "::1", src_port: 1, dst_port: 1-2, port: [1],
             proto: tcp, ethertype: ipv4, vlan: 1, vni: 1, tunnel: [gre], fragment: false, malformed: false,
-            server_name: [a.example, {file: names.txt}],
+            server_name: [a.example, {file: names.txt}], interface: ["veth*"],
             inner: {src: "::1", dst: "::1", host: "::1", src_port: 1, dst_port: 1, port: 1, proto: 6, vlan: 1}}
     filter: tcp
     apply: [decap, strip_vlan, {dedup: {window: 5ms, ignore: [dscp], per_vlan: true}}, {push_vlan: 1}, {slice: 64},
@@ -67,6 +68,7 @@ rings: {size: 64, when_full: wait}
 metrics: {listen: "127.0.0.1:9464"}
 control: {socket: x.sock, group: 0}
 firewall_mark: 4096
+names: {file: labels.txt}
 eal: [--log-level=3]
 """
 )
@@ -81,6 +83,8 @@ def surroundings(own_directory, monkeypatch):
     for name in "list.txt", "blocklist.txt":
         pathlib.Path(name).write_text("203.0.113.0/24\n")
     pathlib.Path("names.txt").write_text("b.example\n")
+    pathlib.Path("labels.txt").write_text("10.0.0.1 web\n")
+    pathlib.Path("pods.txt").write_text("veth*\n")
     monkeypatch.setenv("PCIDEVICE_INTEL_COM_SRIOV_DPDK", "0000:3b:02.0")
     monkeypatch.setenv("NODE_ADDRESS", "192.0.2.1")
 

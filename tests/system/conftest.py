@@ -17,6 +17,20 @@ def suricata_on_path():
 
 
 @pytest.fixture(scope="session")
+def kubernetes_on_path():
+    """Debian has no Kubernetes, so what is not on the path comes from conda-forge."""
+    home = CACHE / "kubernetes"
+    os.environ["PATH"] = f"{home}/bin:{os.environ['PATH']}"
+    if all(map(shutil.which, "etcd helm kubectl kubelet kube-apiserver kube-proxy".split())):
+        return
+    if not shutil.which("micromamba"):
+        pytest.skip("needs Kubernetes, etcd and Helm on the path, or micromamba to fetch them")
+    packages = [f"kubernetes-{part}" for part in ("server", "node", "client", "helm")]
+    fetching = "micromamba", "create", "-y", "-p", home, "--override-channels", "-c", "conda-forge"
+    subprocess.run([*fetching, *packages, "etcd"], stdout=subprocess.DEVNULL, check=True)
+
+
+@pytest.fixture(scope="session")
 def kernel():
     """Debian's, unpacked and not installed."""
     root = CACHE / "kernel"
@@ -59,7 +73,7 @@ def package():
     CACHE.mkdir(exist_ok=True)
     subprocess.run(
         [ROOT / "deploy/debian/build.sh", CACHE],
-        env=os.environ | {"BUILD": "build"},
+        env={"BUILD": "build"} | os.environ,
         stdout=subprocess.DEVNULL,
         check=True,
     )

@@ -3,7 +3,7 @@
 # Arguments go to pytest, as in: run.sh -k soak
 set -euo pipefail
 cd "$(dirname "$0")/../.."
-deploy/packages.sh build drivers test deb system
+deploy/packages.sh build drivers test deb system cluster
 command -v npm >/dev/null || deploy/packages.sh npm
 deploy/build.sh build ringpipe
 exec /usr/bin/python3 -m pytest -s tests/system "$@"

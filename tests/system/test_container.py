@@ -5,34 +5,16 @@ import subprocess
 
 import pytest
 
-from harness import ROOT, get, tool, until, write_config
+from harness import get, tool, until, write_config
+from images import LIMITS, PODMAN, build_image
 from network import INLINE, inline_hosts, transfer
 
-PODMAN = "podman", "--runtime", "runc"
-LIMITS = "--ulimit", "nofile=4096:4096", "--ulimit", "nproc=4096:4096"
 URL = "http://127.0.0.1:9464"
 
 
 @pytest.fixture(scope="module")
 def image(debian):
-    if subprocess.run([*PODMAN, "image", "exists", "ringpipe-test-base"]).returncode != 0:
-        subprocess.run(f"tar -C {debian} -c . | podman import - ringpipe-test-base", shell=True, check=True)
-    subprocess.run(
-        [
-            *PODMAN,
-            "build",
-            "--format=docker",
-            "--network=host",
-            "--pull-never",
-            *LIMITS,
-            "--build-arg=BASE=ringpipe-test-base",
-            "--tag=ringpipe-test",
-            ROOT,
-        ],
-        stdout=subprocess.DEVNULL,
-        check=True,
-    )
-    return "ringpipe-test"
+    return build_image(debian, "ringpipe-test")
 
 
 @pytest.fixture

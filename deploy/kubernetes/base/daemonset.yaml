@@ -12,6 +12,8 @@ spec:
       hostNetwork: true
       automountServiceAccountToken: false
       terminationGracePeriodSeconds: 15
+      tolerations: [{operator: Exists}]
+      nodeSelector: {kubernetes.io/os: linux}
       securityContext:
         runAsNonRoot: true
         runAsUser: 65532
@@ -35,7 +37,7 @@ spec:
             httpGet: {path: /healthz, port: metrics}
           resources:
             # No CPU limit: a throttled lcore loses packets.
-            requests: {cpu: 500m, memory: 128Mi}
+            requests: {cpu: 500m, memory: 160Mi}
             limits: {memory: 256Mi}
           securityContext:
             allowPrivilegeEscalation: false

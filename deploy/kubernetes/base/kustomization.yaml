@@ -1,7 +1,7 @@
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: ringpipe
-resources: [namespace.yaml, daemonset.yaml, podmonitor.yaml]
+resources: [namespace.yaml, daemonset.yaml]
 configMapGenerator:
   - {name: ringpipe, files: [ringpipe.yaml]}
 # With a fixed name, new rules reach the running pods, which reload them without a restart.

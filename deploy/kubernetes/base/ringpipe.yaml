@@ -1,10 +1,10 @@
-# Reads the node's interface and only counts. Replace `out` with a sensor's interface, or see
-# config/examples/sensor-pool.yaml for remote sensors.
+# Reads the traffic of all the node's pods, and only counts. Replace `out` with a sensor's interface,
+# or see config/examples/sensor-pool.yaml for remote sensors. The Helm chart chooses pods by label.
 ports:
-  node: {interface: eth0, outgoing: true, promiscuous: false}
+  # The veths of the bridge and ptp plug-ins and Flannel, Calico, Cilium, EKS, GKE and AKS.
+  pods: {interface: ["veth*", "cali*", "lxc*", "eni*", "gke*", "azv*"], promiscuous: false}
   out:  {discard: true}
 rules:
-  - {name: control-plane, from: node, match: {proto: tcp, port: [2379-2380, 6443, 9464, 10250]}, drop: true}
   - {name: workloads, apply: [decap], forward: out}
-metrics: {listen: ":9464"}
+metrics: {listen: "[${NODE_ADDRESS}]:9464"}
 control: {socket: /run/ringpipe/ringpipe.sock}

@@ -6,6 +6,8 @@ spec:
   template:
     spec:
       hostNetwork: false
+      # Node Feature Discovery sets this label. On any other node the pod would wait for ever.
+      nodeSelector: {feature.node.kubernetes.io/network-sriov.capable: "true"}
       containers:
         - name: ringpipe
           # Equal and whole, so that the static CPU manager gives the pod its own CPUs: one for each

@@ -8,6 +8,7 @@
 #include "config/limits.hpp"
 #include "config/text.hpp"
 #include "stages/base/log.hpp"
+#include "stages/ports/interface/interface_set.hpp"
 #include "stages/ports/interface/interface_sink.hpp"
 #include "stages/ports/interface/interface_source.hpp"
 #include "stages/ports/interface/queue_watchdog.hpp"
@@ -18,11 +19,20 @@ namespace {
 
 constexpr std::string_view every_interface = "any";
 
+struct Settings : ReceiveRing::Settings {
+  bool reads_several = false;
+  std::vector<config::InterfaceLine> lines;  // which a reload can change
+};
+
+const Settings& settings_of(const config::Port& port) {
+  return std::any_cast<const Settings&>(port.settings);
+}
+
 class InterfacePort final : public Port {
  public:
   explicit InterfacePort(const PortContext& context)
       : Port(context),
-        settings_(std::any_cast<const ReceiveRing::Settings&>(context.config.settings)),
+        settings_(settings_of(context.config)),
         own_traffic_(OwnTraffic::of(context.state)),
         monitor_(context.state.get<LinkMonitor>("link monitor")),
         mailboxes_(is_read() ? context.config.queues : 0) {
@@ -30,19 +40,23 @@ class InterfacePort final : public Port {
     if (!exists(state)) {
       const std::string absent = fmt::format("there is no interface {}", config::quote(name()));
       if (is_read()) {
-        throw std::runtime_error(
-            fmt::format("{}; there are {}", absent,
-                        config::printable(fmt::format("{}", fmt::join(interface_names(), ", ")))));
+        throw std::runtime_error(fmt::format(
+            "{}; there are {}", absent,
+            config::printable(fmt::format("{}", fmt::join(present_interfaces(), ", ")))));
       }
       log::warning("{}: {}; it is down until one appears", describe(context.config), absent);
     }
-    sees_own_traffic_ = is_read() && (state.loopback || settings_.outgoing || is_any());
+    sees_own_traffic_ = is_read() && (state.loopback || settings_.outgoing || reads_several());
+    if (reads_several()) set_.emplace(mailboxes_.size(), settings_.promiscuous && !is_any());
     adopt(state);
+    if (!reads_several() && is_read()) link_.name = interface_names.add(name());
   }
+  ~InterfacePort() override { interface_names.release(link_.name); }
 
   std::unique_ptr<Source> source(unsigned queue) override {
-    return std::make_unique<InterfaceSource>(context_, link_, mailboxes_[queue],
-                                             new_received_counter());
+    return std::make_unique<InterfaceSource>(
+        context_, link_, mailboxes_[queue], new_received_counter(),
+        set_ ? std::make_unique<FrameChooser>(set_->channel(queue), is_any()) : nullptr);
   }
   std::unique_ptr<Sink> sink(unsigned /*queue*/) override {
     auto made = std::make_unique<InterfaceSink>(context_, link_, *monitor_, new_sent_counter());
@@ -52,7 +66,11 @@ class InterfacePort final : public Port {
   [[nodiscard]] bool sees_own_traffic() const override { return sees_own_traffic_; }
 
   // With no mark, sinks bypass the taps, which see only what leaves.
-  void follow(const config::Port& /*settings*/) noexcept override {
+  void follow(const config::Port& settings) noexcept override {
+    if (set_) {
+      set_->set_lines(settings_of(settings).lines);
+      guard([this] { follow_links(); });
+    }
     const OwnTraffic& own = *own_traffic_;
     link_.bypasses_taps = !own.can_mark && (sees_own_traffic_ || own.visible_everywhere);
     for (const Socket* const socket : sending_sockets_) {
@@ -64,6 +82,8 @@ class InterfacePort final : public Port {
   void start() noexcept override {
     is_started_ = true;
     guard([this] { start_queues(); });
+    if (set_ && set_->watching().interfaces + set_->watching().held == 0)
+      log::warning("{}: no interface fits yet", describe(context_.config));
   }
 
   void prepare(Wait& wait) override { monitor_->prepare(wait); }
@@ -72,13 +92,18 @@ class InterfacePort final : public Port {
     const std::uint64_t changes = monitor_->changes();
     if (std::exchange(known_changes_, changes) == changes) return;
     const bool was_asked = link_.is_carrier_in_doubt;
-    guard([this] { adopt(query()); });
+    guard([this] {
+      adopt(query());
+      if (set_) follow_links();
+    });
     if (!was_asked) return;
     link_.carrier_checked = steady_time();
     link_.is_carrier_in_doubt = false;
   }
 
   void maintain() override {
+    // An lcore may tell of an interface that has only just come.
+    if (set_) handle_events();
     count_missed(false);
     if (std::exchange(must_retry_, false)) known_changes_.reset();
     guard([this] { watch_queues(); });
@@ -89,6 +114,13 @@ class InterfacePort final : public Port {
           "read back if {} lies on top of an interface that is read with \"outgoing\"",
           describe(context_.config), name());
     }
+  }
+
+  [[nodiscard]] std::vector<Interface> interfaces() const override {
+    return set_ ? set_->list() : std::vector<Interface>{};
+  }
+  [[nodiscard]] std::optional<Watching> watching() const override {
+    return set_ ? std::optional{set_->watching()} : std::nullopt;
   }
 
   void stop() override {
@@ -106,12 +138,13 @@ class InterfacePort final : public Port {
 
   [[nodiscard]] const std::string& name() const { return settings_.interface; }
   [[nodiscard]] bool is_any() const { return name() == every_interface; }
+  [[nodiscard]] bool reads_several() const { return settings_.reads_several; }
   [[nodiscard]] bool exists(const InterfaceState& state) const {
-    return state.index != 0 || is_any();
+    return state.index != 0 || reads_several();
   }
 
   InterfaceState query() {
-    return is_any() ? InterfaceState{.running = true} : monitor_->query(name());
+    return reads_several() ? InterfaceState{.running = true} : monitor_->query(name());
   }
 
   // A running port outlives a failure, and tries again at the next `maintain`.
@@ -140,6 +173,13 @@ class InterfacePort final : public Port {
     set_link(state.running, exists(state) ? "" : "there is no such interface");
   }
 
+  // The lcores hear first, so that they know of an interface before its frames are let through.
+  void follow_links() {
+    monitor_->changes();
+    const std::vector<int> before = std::exchange(refused_, set_.value().update(monitor_->links()));
+    if (is_started_ && refused_ != before) start_queues();
+  }
+
   void open_queues(int index) {
     retire_queues();
     std::vector<Queue> fresh;
@@ -157,7 +197,7 @@ class InterfacePort final : public Port {
   void start_queues() {
     const FrameSelection selection{settings_.incoming, settings_.outgoing,
                                    sees_own_traffic_ && !own_traffic_->can_mark,
-                                   sees_own_traffic_ ? own_traffic_->mark : 0};
+                                   sees_own_traffic_ ? own_traffic_->mark : 0, refused_};
     try {
       for (const Queue& queue : queues_) queue.ring->start(selection);
     } catch (const std::runtime_error&) {
@@ -175,6 +215,7 @@ class InterfacePort final : public Port {
   }
 
   void count_missed(bool lcores_stopped) {
+    if (set_) missed_.add(set_->collect());
     for (Queue& queue : queues_) count_kernel_drops(queue, false);
     // Closing a ring waits on the kernel, so it happens here, once its lcore has let go.
     std::erase_if(retired_, [&](Queue& queue) {
@@ -219,13 +260,15 @@ class InterfacePort final : public Port {
     }
   }
 
-  const ReceiveRing::Settings& settings_;
+  const Settings& settings_;
   std::shared_ptr<OwnTraffic> own_traffic_;
   std::shared_ptr<LinkMonitor> monitor_;
   std::vector<const Socket*> sending_sockets_;
   std::optional<std::uint64_t> known_changes_;
   InterfaceLink link_;
   std::vector<RingMailbox> mailboxes_;
+  std::optional<InterfaceSet> set_;
+  std::vector<int> refused_;  // the interfaces that the kernel is told to pass over
   std::vector<Queue> queues_, retired_;
   std::size_t deaf_queue_ = 0;
   bool is_started_ = false, must_retry_ = false;
@@ -246,12 +289,21 @@ std::size_t read_buffer_blocks(const config::Value& value) {
 
 void read_settings(const config::Value& map, config::Port& port) {
   using config::Value;
-  ReceiveRing::Settings settings;
+  Settings settings;
   const auto read_name = [&](const Value& name) {
-    port.target = settings.interface = name.text();
-    if (port.target.empty() || port.target.size() >= IFNAMSIZ)
-      name.expected("a name of 1 to 15 bytes");
-    if (port.target != every_interface) return;
+    if (name.is_map() || name.size() != 0 || name.is_empty_list() ||
+        config::is_pattern(name.text())) {
+      settings.interface = "several interfaces";
+      settings.lines = config::read_interface_list(name, port.list_files);
+    } else {
+      settings.interface = name.text();
+      if (name.text().empty() || name.text().size() >= IFNAMSIZ)
+        name.expected("a name of 1 to 15 bytes");
+      if (name.text() == every_interface) settings.lines = {{.pattern = "*"}};
+    }
+    port.target = settings.interface;
+    settings.reads_several = !settings.lines.empty() || !port.list_files.empty();
+    if (!settings.reads_several) return;
     port.role = config::Port::Role::source;
     settings.outgoing = true;
   };
@@ -271,10 +323,14 @@ void read_settings(const config::Value& map, config::Port& port) {
   port.has_arrival_times = true;
   port.transmit_queues = config::limits::lcores;
   port.memory_as_input = port.queues * settings.blocks * ReceiveRing::block_size;
+  if (settings.reads_several && !port.is_cooked)
+    port.memory_as_input += port.queues * (HeldFrames::capacity + sizeof(Arrivals));
   port.settings = settings;
 }
 
-const PortKind interface_port{{.key = "interface", .read = read_settings}, open_as<InterfacePort>};
+const PortKind interface_port{
+    {.key = "interface", .read = read_settings, .reloadable_key = "interface"},
+    open_as<InterfacePort>};
 
 }  // namespace
 }  // namespace ringpipe

@@ -45,11 +45,21 @@ std::size_t InterfaceSource::receive(Packets room, Ledger& ledger) {
   std::size_t count = 0;
   std::size_t segments = 0;
   bool caught_up = ring_ == nullptr;
-  while (!caught_up && count < room.size() && segments < segments_per_burst) {
-    const ReceiveRing::Frame frame = next_frame();
-    caught_up = frame.header == nullptr;
-    if (caught_up) break;
-    Packet* const packet = copy_frame(frame, ledger);
+  if (chooser_) chooser_->follow();
+  // The limit on frames ends the burst even if every one of them is passed over.
+  for (std::size_t frames = 0;
+       !caught_up && count < room.size() && segments < segments_per_burst && frames < 4096;
+       ++frames) {
+    FrameChooser::Chosen chosen;
+    if (chooser_ && chooser_->is_releasing()) [[unlikely]] {
+      chosen = chooser_->release();
+    } else {
+      chosen = {next_frame(), link_.name.load(std::memory_order_relaxed)};
+      caught_up = chosen.frame.header == nullptr;
+      if (chooser_ && !caught_up) chosen = chooser_->choose(chosen.frame);
+    }
+    if (chosen.frame.header == nullptr) continue;
+    Packet* const packet = copy_frame(chosen, ledger);
     segments += packet != nullptr ? packet->nb_segs : 1;
     if (packet != nullptr) room[count++] = packet;
   }
@@ -95,18 +105,19 @@ void InterfaceSource::on_caught_up() {
   frames_in_interval_ = 0;
 }
 
-Packet* InterfaceSource::copy_frame(const ReceiveRing::Frame& frame, Ledger& ledger) {
+Packet* InterfaceSource::copy_frame(const FrameChooser::Chosen& chosen, Ledger& ledger) {
+  const ReceiveRing::Frame& frame = chosen.frame;
   const tpacket3_hdr& entry = *frame.header;
-  const Bytes bytes{reinterpret_cast<const std::uint8_t*>(&entry) + entry.tp_mac, entry.tp_snaplen};
+  const Bytes bytes = frame.bytes();
 
   // The kernel has taken off the outer tag; a tun device never had an Ethernet header.
   std::array<std::uint8_t, ethertype_offset + vlan_tag_size> made{};
   Bytes front;
   Bytes rest = bytes;
-  if (frame.source.sll_hatype != ARPHRD_ETHER && frame.source.sll_hatype != ARPHRD_LOOPBACK) {
+  if (!frame.has_ethernet_header()) {
     store(made.data(), pcap::made_up_header(ntohs(frame.source.sll_protocol)));
     front = Bytes{made}.first(ethernet_header_size);
-    rest = bytes.subspan(std::min<std::size_t>(entry.tp_net - entry.tp_mac, bytes.size()));
+    rest = frame.from_network();
   } else if ((entry.tp_status & TP_STATUS_VLAN_VALID) != 0 && bytes.size() >= ethertype_offset) {
     const bool typed = (entry.tp_status & TP_STATUS_VLAN_TPID_VALID) != 0;
     std::copy_n(bytes.begin(), ethertype_offset, made.begin());
@@ -123,9 +134,11 @@ Packet* InterfaceSource::copy_frame(const ReceiveRing::Frame& frame, Ledger& led
     ledger.count_lost(1, whole ? DropReason{"no_buffer"} : DropReason{"too_big"});
     return nullptr;
   }
-  stamp(packet, context_.id, entry.tp_sec * second + entry.tp_nsec);
+  stamp(packet, context_.id, frame.time());
+  packet->ol_flags |= is_annotated;
+  meta(packet).annotation = {chosen.interface};
   if (context_.config.is_cooked) note_cooked(packet, frame.source);
-  note_offload(packet, load<VirtioHeader>(bytes.data() - sizeof(VirtioHeader)), bytes.size());
+  note_offload(packet, frame.offload(), bytes.size());
   return packet;
 }
 
@@ -133,6 +146,7 @@ void InterfaceSource::prepare(Wait& wait) {
   // The control thread cannot wake this lcore for a new ring, so a down link is looked at often.
   const bool running = link_.running.load(std::memory_order_relaxed);
   wait.at_most(running ? 100 * millisecond : 20 * millisecond);
+  if (chooser_ && chooser_->holds_frames()) wait.at_most(10 * millisecond);
   if (!ring_) return;
   if (is_coalescing()) {
     wait.at_most(coalescing_until_ - std::min(coalescing_until_, steady_time()));
@@ -146,6 +160,8 @@ void InterfaceSource::prepare(Wait& wait) {
 void InterfaceSource::drain() {
   coalescing_until_ = 0;
   left_to_drain_ = ring_ ? ring_->unread() : 0;
+  // Held frames are not in the ring, and the deadline still ends this.
+  if (chooser_ && chooser_->holds_frames()) *left_to_drain_ += HeldFrames::capacity / 64;
   drain_deadline_ = steady_time() + second;
 }
 

@@ -3,6 +3,7 @@
 
 #include <lfq/ms_queue.hpp>
 
+#include "stages/ports/interface/frame_chooser.hpp"
 #include "stages/ports/interface/interface_state.hpp"
 #include "stages/ports/interface/receive_ring.hpp"
 #include "stages/ports/port.hpp"
@@ -14,9 +15,14 @@ using RingMailbox = lfq::MsQueue<std::shared_ptr<ReceiveRing>>;
 
 class InterfaceSource final : public Source {
  public:
+  // A port that reads several interfaces has a `chooser`.
   InterfaceSource(const PortContext& context, const InterfaceLink& link, RingMailbox& mailbox,
-                  Traffic& received)
-      : context_(context), link_(link), mailbox_(mailbox), received_(received) {}
+                  Traffic& received, std::unique_ptr<FrameChooser> chooser)
+      : context_(context),
+        link_(link),
+        mailbox_(mailbox),
+        received_(received),
+        chooser_(std::move(chooser)) {}
 
   std::size_t receive(Packets room, Ledger& ledger) override;
   void prepare(Wait& wait) override;
@@ -29,13 +35,14 @@ class InterfaceSource final : public Source {
 
  private:
   ReceiveRing::Frame next_frame();
-  Packet* copy_frame(const ReceiveRing::Frame& frame, Ledger& ledger);
+  Packet* copy_frame(const FrameChooser::Chosen& chosen, Ledger& ledger);
   void on_caught_up();
 
   const PortContext& context_;
   const InterfaceLink& link_;
   RingMailbox& mailbox_;
   Traffic& received_;
+  std::unique_ptr<FrameChooser> chooser_;
   std::shared_ptr<ReceiveRing> ring_ = mailbox_.try_pop().value_or(nullptr);
   std::optional<std::size_t> left_to_drain_;
   Time drain_deadline_ = never;

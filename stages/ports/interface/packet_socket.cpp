@@ -1,5 +1,6 @@
 #include "stages/ports/interface/packet_socket.hpp"
 
+#include <map>
 #include <vector>
 
 #include <arpa/inet.h>
@@ -34,6 +35,28 @@ class FrameFilter {
     program_.push_back(BPF_STMT(BPF_RET | BPF_K, 0));
   }
 
+  // It looks the index up in a bitmap, of which only the words that are not zero are in the
+  // program. Older kernels limit a program's size, so the lcore has to refuse what does not fit.
+  void refuse_interfaces(std::span<const int> indexes) {
+    constexpr std::size_t most_words = 200;
+    constexpr auto index_field = static_cast<std::uint32_t>(SKF_AD_OFF + SKF_AD_IFINDEX);
+    std::map<std::uint32_t, std::uint32_t> words;
+    for (std::size_t i = 0; i < indexes.size() && words.size() <= most_words; ++i)
+      words[indexes[i] / 32] |= 1U << indexes[i] % 32;
+    if (words.empty()) return;
+    append({BPF_STMT(BPF_LD | BPF_W | BPF_ABS, index_field), BPF_STMT(BPF_ALU | BPF_AND, 31),
+            BPF_STMT(BPF_MISC | BPF_TAX, 0), BPF_STMT(BPF_LD | BPF_IMM, 1),
+            BPF_STMT(BPF_ALU | BPF_LSH | BPF_X, 0), BPF_STMT(BPF_MISC | BPF_TAX, 0),
+            BPF_STMT(BPF_LD | BPF_W | BPF_ABS, index_field), BPF_STMT(BPF_ALU | BPF_RSH, 5)});
+    auto words_left = static_cast<std::uint32_t>(words.size());
+    for (const auto& [number, bits] : words) {
+      append({BPF_JUMP(BPF_JMP | BPF_JEQ, number, 0, 2), BPF_STMT(BPF_LD | BPF_IMM, bits),
+              BPF_STMT(BPF_JMP | BPF_JA, 3 * --words_left + 1)});
+    }
+    append({BPF_STMT(BPF_LD | BPF_IMM, 0), BPF_JUMP(BPF_JMP | BPF_JSET | BPF_X, 0, 0, 1),
+            BPF_STMT(BPF_RET | BPF_K, 0)});
+  }
+
   void attach(const Socket& socket, std::uint32_t snap_length) {
     program_.push_back(BPF_STMT(BPF_RET | BPF_K, snap_length));
     const sock_fprog filter{static_cast<unsigned short>(program_.size()), program_.data()};
@@ -41,6 +64,8 @@ class FrameFilter {
   }
 
  private:
+  void append(std::initializer_list<sock_filter> more) { program_.insert(program_.end(), more); }
+
   std::vector<sock_filter> program_;
 };
 
@@ -102,6 +127,7 @@ void PacketSocket::select(const FrameSelection& selection, std::uint32_t snap_le
   if (!selection.outgoing && !selection.loopback_as_it_leaves)
     try_set(SOL_PACKET, PACKET_IGNORE_OUTGOING, 1);
   FrameFilter filter;
+  filter.refuse_interfaces(selection.refused_interfaces);
   filter.refuse_if_all({{SKF_AD_HATYPE, ARPHRD_LOOPBACK},
                         {SKF_AD_PKTTYPE, PACKET_OUTGOING, !selection.loopback_as_it_leaves}});
   if (!selection.outgoing) {

@@ -27,6 +27,7 @@ struct FrameSelection {
   // Loopback shows each frame twice, as it leaves and as it arrives. One of them is taken.
   bool loopback_as_it_leaves = false;
   std::uint32_t ignored_mark = 0;
+  std::span<const int> refused_interfaces{};  // their indexes, in order
 };
 
 // All calls throw std::runtime_error.

@@ -7,6 +7,8 @@
 // block that is still open, and a second socket, the doorbell, wakes the reader.
 #pragma once
 
+#include <net/if_arp.h>
+
 #include <mutex>
 
 #include <linux/if_packet.h>
@@ -30,6 +32,22 @@ class ReceiveRing {
   struct Frame {
     const tpacket3_hdr* header = nullptr;  // null if there is none
     sockaddr_ll source{};
+
+    [[nodiscard]] Bytes bytes() const {
+      return {reinterpret_cast<const std::uint8_t*>(header) + header->tp_mac, header->tp_snaplen};
+    }
+    [[nodiscard]] Bytes from_network() const {
+      return bytes().subspan(
+          std::min<std::size_t>(header->tp_net - header->tp_mac, bytes().size()));
+    }
+    [[nodiscard]] bool has_ethernet_header() const {
+      return source.sll_hatype == ARPHRD_ETHER || source.sll_hatype == ARPHRD_LOOPBACK;
+    }
+    [[nodiscard]] bool is_outgoing() const { return source.sll_pkttype == PACKET_OUTGOING; }
+    [[nodiscard]] VirtioHeader offload() const {
+      return load<VirtioHeader>(bytes().data() - sizeof(VirtioHeader));
+    }
+    [[nodiscard]] Time time() const { return header->tp_sec * second + header->tp_nsec; }
   };
   struct FanoutGroups {
     std::optional<int> frames, doorbells;
@@ -49,7 +67,8 @@ class ReceiveRing {
   // This part is for the control thread, and throws std::runtime_error.
   ReceiveRing(const Settings& settings, int interface_index);
   void join(FanoutGroups& groups) const;
-  // It takes nothing until `start`, so that no frame is seen twice while a fanout group forms.
+  // It takes nothing until `start`, so that no frame is seen twice while a fanout group forms. A
+  // further call changes the selection.
   void start(const FrameSelection& selection) const;
   void stop() const;
   [[nodiscard]] int bound_index() const { return frames_.bound_index(); }

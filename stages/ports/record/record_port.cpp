@@ -51,7 +51,7 @@ class RecordPort final : public FileOutput {
         folder_(ClaimedFolder::of(context.state, context.config.target)),
         cuts_(CutNotices::of(context.state, context.config, context.id)),
         recorder_(*folder_, std::any_cast<const Keep&>(context.config.settings), preamble_, *cuts_,
-                  context.live, reports()) {
+                  context.live, !context.config.is_anonymized, reports()) {
     writer_ = &recorder_;
   }
 

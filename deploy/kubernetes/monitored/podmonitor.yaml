@@ -1,4 +1,3 @@
-# Needs the Prometheus Operator; without it, take this file out of kustomization.yaml.
 apiVersion: monitoring.coreos.com/v1
 kind: PodMonitor
 metadata:
