@@ -102,7 +102,7 @@ class Cluster:
         names = "-subj", "/CN=api", "-addext", f"subjectAltName=IP:{API},IP:10.96.0.1"
         files = "-keyout", "api.key", "-out", "api.crt"
         tool("openssl", "req", "-x509", "-nodes", "-newkey", "ec", *curve, *names, *files, cwd=self.home)
-        tool("openssl", "genpkey", "-algorithm", "ec", *curve, "-out", "accounts.key", cwd=self.home)
+        tool("openssl", "genrsa", "-out", "accounts.key", cwd=self.home)
         users = {0: ("admin", "system:masters")} | {n: (f"system:node:node{n}", "system:nodes") for n in PLUGINS}
         lines = []
         for node, (user, group) in users.items():

@@ -21,7 +21,7 @@ BUSYBOX, RINGPIPE = "localhost/busybox:test", "localhost/ringpipe:test"
 VALUES = {
     "image": {"repository": "localhost/ringpipe", "tag": "test"},
     "mirror": {"namespaces": ["default"], "selectors": [{"mirror": True}]},
-    "sensors": {"service": "sensor"},
+    "sensors": {"service": "sensor", "namespace": "default"},
     "rule": {"by": "flow"},
     "flows": {"capacity": 100_000, "log": "/var/lib/ringpipe/flows.json", "timeouts": {"opening": "1s"}},
     "recorder": {"enabled": True, "keep": {"free": None}},
