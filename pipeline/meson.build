@@ -1,8 +1,12 @@
 fs = import('fs')
+page_script = ''
+foreach part : ['format', 'dom', 'verdict', 'tiles', 'diagram', 'ports', 'rules', 'counters', 'flows', 'page']
+  page_script += fs.read('metrics/page/' + part + '.js')
+endforeach
 configure_file(input: 'metrics/page/status_page.hpp.in', output: 'status_page.hpp', configuration: {
   'html': fs.read('metrics/page/page.html'),
   'css': fs.read('metrics/page/page.css'),
-  'js': fs.read('metrics/page/page.js'),
+  'js': page_script,
 })
 
 version_flag = '-DRINGPIPE_VERSION="@0@"'.format(meson.project_version())
@@ -11,6 +15,8 @@ pipeline_sources = files(
   'control/control_server.cpp', 'control/live_capture.cpp', 'control/reload.cpp',
   'control/shunt_list.cpp', 'control/supervisor.cpp', 'control/unix_socket.cpp',
   'metrics/http_server.cpp', 'metrics/prometheus.cpp', 'metrics/routes.cpp', 'metrics/status.cpp',
+  'metrics/event_log.cpp', 'metrics/growth.cpp', 'metrics/losses.cpp', 'metrics/monitor.cpp',
+  'metrics/page_data.cpp', 'metrics/port_problem.cpp', 'metrics/savings.cpp', 'metrics/verdict.cpp',
   'plan/file_conflicts.cpp', 'plan/filter_check.cpp', 'plan/memory.cpp', 'plan/plan.cpp',
   'plan/plan_text.cpp',
   'recall/alert_log.cpp', 'recall/capture_output.cpp', 'recall/evidence.cpp', 'recall/query.cpp',
@@ -34,7 +40,7 @@ pipeline_dep = declare_dependency(link_with: pipeline_lib, dependencies: pipelin
 command_sources = files(
   'main.cpp', 'cli/capture.cpp', 'cli/client.cpp', 'cli/explain.cpp', 'cli/explanation.cpp',
   'cli/extcap.cpp', 'cli/flows.cpp', 'cli/index.cpp', 'cli/kubernetes.cpp', 'cli/recall.cpp', 'cli/run.cpp',
-  'cli/status_screen.cpp',  'cli/tcpdump_flags.cpp', 'cli/top.cpp',
+  'cli/status_screen.cpp',  'cli/tcpdump_flags.cpp', 'cli/top.cpp', 'cli/verdict_lines.cpp',
   'kubernetes/api_client.cpp', 'kubernetes/cluster_view.cpp', 'kubernetes/pool_template.cpp',
   'kubernetes/roster.cpp', 'kubernetes/sidecar_metrics.cpp', 'kubernetes/watch.cpp',
 )

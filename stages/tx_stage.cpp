@@ -116,6 +116,7 @@ std::size_t TxStage::send(TxQueue& queue) {
     if (outcome.refused) {
       if (outcome.cause != nullptr) queue.port.note_refusal(outcome.cause);
       ledger_.lose(queue.pending.first(1), *outcome.refused, {.output = queue.port.id()});
+      queue.refused[outcome.refused->index()].add(1);
     }
     queue.down_since = 0;
     queue.taken.add(outcome.taken);
@@ -169,6 +170,7 @@ std::size_t TxStage::lose_to_down_link(TxQueue& queue) {
     if (now - queue.down_since < link_patience) return 0;
   }
   ledger_.lose(queue.pending, DropReason{"link_down"}, {.output = queue.port.id()});
+  queue.refused[DropReason{"link_down"}.index()].add(queue.pending.size());
   return std::exchange(queue.pending, {}).size();
 }
 

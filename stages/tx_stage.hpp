@@ -73,6 +73,8 @@ struct TxQueue {
   std::optional<std::uint64_t> enqueued_by_then;  // none once the sink has its mark
   Counter cleared;  // the ring's packets that have gone to the sink or been dropped
   Counter taken;    // the packets that the sink has taken, each segment counting as one
+  // By reason, the packets that the sink refused, or that met a link that was down.
+  std::array<Counter, drop_reasons.size()> refused;
   std::atomic<bool> done{false};  // its ring is closed, and everything has left
 };
 

@@ -64,7 +64,7 @@ int status(const Options& options) {
     fmt::print("{}", answer.line);
     return 0;
   }
-  for (const std::string& line : status_lines(answer.json, Json::object()))
+  for (const std::string& line : status_lines(answer.json, Json::object(), Detail::full))
     fmt::print("{}\n", line);
   return 0;
 }

@@ -179,7 +179,19 @@ class Sidecar {
     applied_ = std::move(wanted);
   }
 
+  // A wrong name or namespace looks just like a Service without pods.
+  void warn_of_empty_pool() {
+    const std::string& service = options_.kubernetes.sensors;
+    const bool is_empty = cluster_.is_current() && !service.empty() && cluster_.sensors.empty();
+    if (!std::exchange(has_empty_pool_, is_empty) && is_empty) {
+      log::warning(
+          "the Service {} has no ready pod, or does not exist, so no sensor gets the traffic",
+          service);
+    }
+  }
+
   void publish(bool is_applied) {
+    warn_of_empty_pool();
     const std::scoped_lock lock{mutex_};
     state_ = {cluster_.is_current(), is_applied, state_.is_ready || is_applied, roster_.states(),
               cluster_.sensors};
@@ -191,6 +203,7 @@ class Sidecar {
   std::string accepted_, refused_;  // texts of the template
   Time started_ = steady_time(), next_try_ = 0;
   std::optional<DaemonFiles::Contents> applied_;
+  bool has_empty_pool_ = false;
   Roster roster_;
   std::mutex mutex_;
   SidecarState state_;

@@ -194,6 +194,7 @@ int demo(const Options& options) {
   const DemoFolder folder;
   config::Config config = config::load_text(folder.configuration(), "", vocabulary());
   config.listen = config::parse_endpoint(default_listen);
+  config.shows_flows = true;
   apply_overrides(options, config);
   Plan plan = make_plan(config, host::allowed_cpus());
   plan.warnings.clear();  // its lcores are light enough to share any CPU

@@ -3,6 +3,7 @@
 #include <fmt/format.h>
 
 #include "config/text.hpp"
+#include "pipeline/cli/verdict_lines.hpp"
 #include "pipeline/metrics/status.hpp"
 
 namespace ringpipe::cli {
@@ -18,19 +19,25 @@ std::string bar(double share) {
 
 class Screen {
  public:
-  Screen(const Json& now, const Json& before) : now_(now), before_(before) {}
+  Screen(const Json& now, const Json& before, Detail detail)
+      : now_(now), before_(before), detail_(detail) {
+    for (const auto& port : now_["ports"].items())
+      name_width_ = std::max(name_width_, std::min(port.key().size() + 1, widest_name));
+  }
 
   std::vector<std::string> lines() {
     std::uint64_t dropped = 0;
     for (const Json& count : now_["dropped"]) dropped += count.get<std::uint64_t>();
     add("ringpipe {}, forwarding for {:.0f} s", now_["version"].get<std::string>(),
         now_["seconds"].get<double>());
+    if (now_.contains("verdict")) add_all(verdict_lines(now_["verdict"], detail_));
     add("received {} + copied {} = sent {} + dropped {} + in flight {}", total(root_ / "received"),
         total(root_ / "copied"), total(root_ / "sent"), grouped(dropped),
         total(root_ / "in_flight"));
     add_ports();
     add_states();
     add_recordings();
+    add_watching_and_savings();
     add_rings_and_lcores();
     add_counters("DROPPED", "dropped");
     for (const auto& [title, key] : {std::pair{"WRAPPER", "wrappers"},
@@ -40,16 +47,24 @@ class Screen {
     }
     if (now_.value(root_ / "flows" / "capacity", 0.0) != 0) add_flows();
     add_counters("RULE", "rules");
+    if (now_.contains("events")) add_all(event_lines(now_["events"], detail_));
     return std::move(lines_);
   }
 
  private:
+  static constexpr std::size_t widest_name = 32;
+
+  void add_all(const std::vector<std::string>& lines) {
+    for (const std::string& line : lines) add("{}", line);
+  }
+
   template <typename... Arguments>
   void add(fmt::format_string<Arguments...> format, Arguments&&... arguments) {
     lines_.push_back(config::printable(fmt::format(format, std::forward<Arguments>(arguments)...)));
   }
 
   [[nodiscard]] double growth(const Pointer& counter) const {
+    if (now_.contains("rates")) return now_["rates"].value(counter, 0.0);
     const double seconds = now_["seconds"].get<double>() - before_.value("seconds", 0.0);
     return seconds > 0
                ? std::max(now_.value(counter, 0.0) - before_.value(counter, 0.0), 0.0) / seconds
@@ -64,14 +79,17 @@ class Screen {
 
   void add_ports() {
     add("");
-    add("{:<16}{:>5}{:>12}{:>12}{:>11}{:>11}{:>12}", "PORT", "LINK", "RX/s", "TX/s", "RX Mbit/s",
-        "TX Mbit/s", "MISSED");
+    add("{:<{}}{:>5}{:>11}{:>11}{:>10}{:>10}{:>8} {:>8}", "PORT", name_width_, "LINK", "RX/s",
+        "TX/s", "RX Mbit/s", "TX Mbit/s", "MISSED", "LOST");
     for (const auto& port : now_["ports"].items()) {
       const Pointer at = root_ / "ports" / port.key();
-      add("{:<16}{:>5}{:>12}{:>12}{:>11.1f}{:>11.1f}{:>12}", port.key(),
+      std::uint64_t lost = 0;
+      for (const Json& count : port.value().value("lost", Json::object()))
+        lost += count.get<std::uint64_t>();
+      add("{:<{}}{:>5}{:>11}{:>11}{:>10.1f}{:>10.1f} {:>7} {:>8}", port.key(), name_width_,
           port.value().value("deaf", false) ? "DEAF" : (port.value()["up"] == true ? "up" : "DOWN"),
           rate(at / "received"), rate(at / "sent"), growth(at / "received_bytes") * 8e-6,
-          growth(at / "sent_bytes") * 8e-6, total(at / "missed"));
+          growth(at / "sent_bytes") * 8e-6, total(at / "missed"), grouped(lost));
     }
   }
 
@@ -82,9 +100,9 @@ class Screen {
       if (state == "up" && port.value("flows", 0.0) == 0) continue;
       if (!std::exchange(has_title, true)) {
         add("");
-        add("{:<16}{:>10}  {}", "PORT", "FLOWS", "STATE");
+        add("{:<{}}{:>10}  {}", "PORT", name_width_, "FLOWS", "STATE");
       }
-      add("{:<16}{:>10}  {}{}", name, grouped(port["flows"]), state,
+      add("{:<{}}{:>10}  {}{}", name, name_width_, grouped(port["flows"]), state,
           port["cause"].is_null() ? "" : ": " + port["cause"].get<std::string>());
     }
   }
@@ -98,13 +116,28 @@ class Screen {
     }
   }
 
+  void add_watching_and_savings() {
+    for (const auto& [name, port] : now_["ports"].items()) {
+      if (!port.contains("watching")) continue;
+      const Json& watching = port["watching"];
+      add("{} watches {} interface{}; {} held, {} twin packets", name,
+          grouped(watching["interfaces"]), watching["interfaces"] == 1 ? "" : "s",
+          grouped(watching["held"]), grouped(watching["twins"]));
+    }
+    if (const Json savings = now_.value("savings", Json{}); !savings.is_null()) {
+      add("the sensors are spared {:.0f}% of the bytes, and {:.0f}% of the packets",
+          100 * savings["bytes"].get<double>(), 100 * savings["packets"].get<double>());
+    }
+  }
+
   void add_rings_and_lcores() {
     add("");
-    add("{:<16}{:>5} {:<22}{:>14}{:>8}{:>13}", "RING", "KIND", "FILL", "", "PEAK", "DROPPED");
+    add("{:<{}}{:>5} {:<22}{:>12}{:>7}{:>13}", "RING", name_width_ + 3, "KIND", "FILL", "", "PEAK",
+        "DROPPED");
     for (const Json& ring : now_["rings"]) {
       const int occupancy = ring["occupancy"];
       const int capacity = ring["capacity"];
-      add("{:<16}{:>5} {}{:>14}{:>8}{:>13}", ring["name"].get<std::string>(),
+      add("{:<{}}{:>5} {}{:>12}{:>7}{:>13}", ring["name"].get<std::string>(), name_width_ + 3,
           ring["kind"].get<std::string>(), bar(1.0 * occupancy / capacity),
           fmt::format("{}/{}", occupancy, capacity), ring["high_watermark"].get<int>(),
           grouped(ring["dropped"]));
@@ -141,28 +174,33 @@ class Screen {
   }
 
   void add_counters(std::string_view title, const std::string& key) {
-    std::vector<std::pair<std::uint64_t, std::string>> counters;
+    // The busiest now come first, so that a new rule is not below the end of the screen.
+    std::vector<std::pair<std::pair<double, std::uint64_t>, std::string>> counters;
     for (const auto& counter : now_[key].items())
-      counters.emplace_back(counter.value(), counter.key());
+      counters.push_back(
+          {{growth(root_ / key / counter.key()), counter.value().get<std::uint64_t>()},
+           counter.key()});
     std::stable_sort(counters.begin(), counters.end(),
                      [](const auto& left, const auto& right) { return left.first > right.first; });
     add("");
     add("{:<21}{:>12}{:>18}", title, "PER SECOND", "IN ALL");
     for (const auto& counter : counters)
       add("{:<21}{:>12}{:>18}", counter.second, rate(root_ / key / counter.second),
-          grouped(counter.first));
+          grouped(counter.first.second));
   }
 
   const Json& now_;
   const Json& before_;
+  Detail detail_;
+  std::size_t name_width_ = 16;
   Pointer root_;
   std::vector<std::string> lines_;
 };
 
 }  // namespace
 
-std::vector<std::string> status_lines(const Json& now, const Json& before) {
-  return Screen{now, before}.lines();
+std::vector<std::string> status_lines(const Json& now, const Json& before, Detail detail) {
+  return Screen{now, before, detail}.lines();
 }
 
 }  // namespace ringpipe::cli

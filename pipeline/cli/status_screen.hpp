@@ -5,7 +5,10 @@
 
 namespace ringpipe::cli {
 
-// Rates are since `before`, or since the start if it is empty.
-std::vector<std::string> status_lines(const Json& now, const Json& before);
+enum class Detail { brief, full };  // `top` is brief, so that its tables stay on the screen
+
+// The rates are the daemon's own. For an older daemon, which has none, they are since `before`, or
+// since the start if that is empty.
+std::vector<std::string> status_lines(const Json& now, const Json& before, Detail detail);
 
 }  // namespace ringpipe::cli

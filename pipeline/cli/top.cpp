@@ -56,7 +56,7 @@ int top(const Options& options) {
   for (std::uint64_t frame = 1;; ++frame) {
     Json now = ask(options.socket, {{"command", "status"}}).json;
     if (!screen && isatty(STDOUT_FILENO) != 0) screen.emplace();
-    const std::vector<std::string> lines = status_lines(now, before);
+    const std::vector<std::string> lines = status_lines(now, before, Detail::brief);
     screen ? FullScreen::show(lines) : fmt::print("{}\n\n", fmt::join(lines, "\n"));
     if (std::fflush(stdout) != 0 || frame == options.count) return 0;
     before = std::move(now);

@@ -55,6 +55,7 @@ void Supervisor::serve(Time longest) {
   wait(std::min({steady_time() + longest, next_tick_, forwarding_ ? end : never}));
   obey_signals();
   if (server_) server_->serve();
+  pipeline_.note_port_states();  // a client may have drained one, and a reload replaced some
   pipeline_.receive_reports();
   const Time now = steady_time();
   if (now >= end) begin_drain();
@@ -149,7 +150,7 @@ void Supervisor::reload() {
   }
   service_.notify(fmt::format("RELOADING=1\nMONOTONIC_USEC={}", steady_time() / microsecond));
   const auto fail = [this](const std::runtime_error& error) {
-    pipeline_.count_reload(false);
+    pipeline_.count_reload(error.what());
     log::write_lines(log::Level::error,
                      fmt::format("reload failed, and the old rules stay: {}", error.what()));
     if (server_) server_->end_reload(error);
@@ -160,7 +161,7 @@ void Supervisor::reload() {
     const std::vector<std::string> warnings =
         pipeline_.switch_to(prepare_in_background(), [this](Time longest) { serve(longest); });
     if (watch_) watch_->follow(pipeline_.config());
-    pipeline_.count_reload(true);
+    pipeline_.count_reload(std::nullopt);
     for (const std::string& warning : warnings) log::warning("{}", warning);
     log::info("reloaded {} rules", pipeline_.config().rules.size());
     if (server_) server_->end_reload(warnings);

@@ -8,6 +8,9 @@
 #include <prometheus/text_serializer.h>
 #include <rte_version.h>
 
+#include "pipeline/metrics/growth.hpp"
+#include "pipeline/metrics/verdict.hpp"
+
 namespace ringpipe {
 namespace {
 
@@ -56,11 +59,14 @@ class SnapshotCollectable final : public prometheus::Collectable {
   [[nodiscard]] std::vector<MetricFamily> Collect() const override {
     Families families;
     add_rings_and_ports(families);
+    add_port_losses(families);
+    add_watching(families);
     add_recordings(families);
     add_packets(families);
     add_flows(families);
     add_latency(families);
     add_daemon(families);
+    add_verdict(families);
     return std::move(families.all);
   }
 
@@ -103,6 +109,36 @@ class SnapshotCollectable final : public prometheus::Collectable {
     out.begin("removed_ports_sent_packets_total",
               "Packets sent to ports that reloads have removed.");
     out.sample(now_.sent_to_removed_ports);
+  }
+
+  void add_port_losses(Families& out) const {
+    out.begin("port_lost_packets_total",
+              "Packets that rules sent to the port, and that were lost.");
+    for (const Snapshot::Port& port : now_.ports)
+      out.sample(port.all_lost(), {{"port", port.name}});
+  }
+
+  void add_watching(Families& out) const {
+    const auto add = [&](std::string_view name, const char* help, auto field) {
+      out.begin(name, help);
+      for (const Snapshot::Port& port : now_.ports) {
+        if (port.watching) out.sample(*port.watching.*field, {{"port", port.name}});
+      }
+    };
+    add("port_interfaces", "Interfaces that the port reads.", &Port::Watching::interfaces);
+    add("port_held_interfaces", "Interfaces whose packets wait for a decision.",
+        &Port::Watching::held);
+    add("port_twin_packets_total", "Second sightings of a packet, which are not read.",
+        &Port::Watching::twins);
+  }
+
+  void add_verdict(Families& out) const {
+    const Verdict verdict = verdict_of(now_, recent_growth(now_));
+    out.begin("problems", "Problems that the status page shows now.");
+    for (const Level level : {Level::warning, Level::critical}) {
+      out.sample(std::ranges::count(verdict.problems, level, &Problem::level),
+                 {{"level", std::string{name_of(level)}}});
+    }
   }
 
   void add_recordings(Families& out) const {

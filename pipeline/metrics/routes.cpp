@@ -1,5 +1,6 @@
 #include "pipeline/metrics/routes.hpp"
 
+#include "pipeline/metrics/page_data.hpp"
 #include "pipeline/metrics/prometheus.hpp"
 #include "pipeline/metrics/status.hpp"
 #include "pipeline/runtime/pipeline.hpp"
@@ -9,9 +10,19 @@ namespace ringpipe {
 
 HttpResponse route(std::string_view path, const Pipeline& pipeline, bool forwarding) {
   const char* const plain = "text/plain; charset=utf-8";
+  const char* const json = "application/json";
   if (path == "/metrics")
     return {200, "text/plain; version=0.0.4; charset=utf-8", metrics_text(pipeline.snapshot())};
-  if (path == "/status") return {200, "application/json", status_json(pipeline.snapshot()) + "\n"};
+  if (path == "/status") return {200, json, status_json(pipeline.snapshot()) + "\n"};
+  if (path == "/rules") return {200, json, rules_json(pipeline.snapshot())};
+  if (path == "/reasons") return {200, json, reasons_json()};
+  if (path == "/flows") {
+    const std::optional<ShownFlows> shown = pipeline.shown_flows();
+    return shown ? HttpResponse{200, json, flows_json(*shown)}
+                 : HttpResponse{403, plain,
+                                "flows are shown only with \"metrics.show_flows: true\"; "
+                                "try \"ringpipe flows\"\n"};
+  }
   if (path == "/readyz")
     return forwarding ? HttpResponse{200, plain, "ok\n"}
                       : HttpResponse{503, plain, "not forwarding\n"};

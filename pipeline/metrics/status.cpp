@@ -1,16 +1,35 @@
 #include "pipeline/metrics/status.hpp"
 
+#include <bit>
+#include <cmath>
+
 #include <fmt/format.h>
 #include <nlohmann/json.hpp>
 
 #include "config/date.hpp"
 #include "config/text.hpp"
+#include "pipeline/metrics/growth.hpp"
+#include "pipeline/metrics/monitor.hpp"
+#include "pipeline/metrics/savings.hpp"
+#include "pipeline/metrics/verdict.hpp"
 
 namespace ringpipe {
 
 namespace {
 
 using Json = nlohmann::ordered_json;
+
+Json text_or_null(const std::string& text) { return text.empty() ? Json{} : Json(text); }
+
+double rounded(double number) { return std::round(number * 1000) / 1000; }
+
+Json drops_json(const Snapshot::Drops& drops) {
+  Json json = Json::object();
+  for (std::size_t reason = 0; reason < drops.size(); ++reason) {
+    if (drops[reason] != 0) json[std::string{drop_reasons[reason].name}] = drops[reason];
+  }
+  return json;
+}
 
 Json flows_json(const Snapshot::Flows& flows) {
   Json json{{"capacity", flows.capacity},
@@ -56,11 +75,18 @@ Json port_json(const Snapshot::Port& port) {
             {"reopens", port.reopened},
             {"deaf", port.deaf},
             {"state", port.state_name()},
-            {"cause", port.cause.empty() ? Json{} : Json(port.cause)},
+            {"cause", text_or_null(port.cause)},
             {"draining", port.draining},
             {"flows", port.flows},
             {"peers", port.peers},
-            {"shed", port.shed}};
+            {"shed", port.shed},
+            {"id", port.id},
+            {"output", port.is_output},
+            {"pool", std::has_single_bit(port.pool) ? Json{} : Json(std::countr_zero(port.pool))},
+            {"lost", drops_json(port.lost)}};
+  if (const auto& seen = port.watching)
+    json["watching"] = {
+        {"interfaces", seen->interfaces}, {"held", seen->held}, {"twins", seen->twins}};
   if (const auto& kept = port.recording) {
     json["recording"] = {
         {"since", kept->oldest != 0 ? Json(config::date_text(kept->oldest)) : Json{}},
@@ -70,6 +96,108 @@ Json port_json(const Snapshot::Port& port) {
         {"deleted_for_room", kept->deleted_for_room}};
   }
   return json;
+}
+
+// Replaces each number in `counts` with its rate.
+void divide(Json& counts, const Snapshot& grown) {
+  if (counts.is_number()) {
+    counts = grown.seconds > 0 ? rounded(counts.get<double>() / grown.seconds) : 0.0;
+  } else if (counts.is_structured()) {
+    for (Json& count : counts) divide(count, grown);
+  }
+}
+
+// It has the shape of the status, so that one path finds both a counter and its rate.
+Json rates_json(const Snapshot& grown) {
+  Json rates{{"received", grown.received}, {"copied", grown.copied},
+             {"sent", grown.sent},         {"on_purpose", grown.dropped_on_purpose()},
+             {"lost", grown.lost()},       {"missed", grown.missed()},
+             {"dropped", Json::object()}};
+  for (std::size_t reason = 0; reason < drop_reasons.size(); ++reason) {
+    if (const std::uint64_t count = grown.dropped_for(reason))
+      rates["dropped"][std::string{drop_reasons[reason].name}] = count;
+  }
+  for (const Snapshot::Port& port : grown.ports) {
+    Json& json = rates["ports"][port.name] = {
+        {"received", port.received},     {"sent", port.sent},
+        {"missed", port.missed},         {"received_bytes", port.received_bytes},
+        {"sent_bytes", port.sent_bytes}, {"lost", drops_json(port.lost)}};
+    if (port.watching) json["watching"]["twins"] = port.watching->twins;
+  }
+  auto& rules = (rates["rules"] = Json::object()).get_ref<Json::object_t&>();
+  for (const Snapshot::Rule& rule : grown.rules) {
+    if (rule.packets != 0) rules.emplace_back(rule.name, rule.packets);
+  }
+  for (const Snapshot::Ring& ring : grown.rings)
+    rates["rings"].push_back({{"dequeued", ring.dequeued}, {"dropped", ring.dropped}});
+  for (const Snapshot::Lcore& lcore : grown.lcores)
+    rates["lcores"].push_back({{"busy_seconds", lcore.busy_seconds}});
+  add_contents(grown, rates);
+  rates["flows"] = flows_json(grown.flows);
+  for (const char* const gauge : {"capacity", "active", "shunts"}) rates["flows"].erase(gauge);
+  divide(rates, grown);
+  rates["seconds"] = rounded(grown.seconds);
+  return rates;
+}
+
+Json problems_json(const std::vector<Problem>& problems) {
+  Json list = Json::array();
+  for (const Problem& problem : problems) {
+    list.push_back({{"level", name_of(problem.level)},
+                    {"kind", problem.kind},
+                    {"port", text_or_null(problem.port)},
+                    {"rule", text_or_null(problem.rule)},
+                    {"text", problem.text},
+                    {"error", text_or_null(problem.error)},
+                    {"remedy", problem.remedy},
+                    {"command", text_or_null(problem.command)},
+                    {"rate", rounded(problem.rate)},
+                    {"total", problem.total},
+                    {"unit", problem.unit}});
+  }
+  return list;
+}
+
+Json history_json(const std::deque<Recent::Point>& history) {
+  using Point = Recent::Point;
+  Json json;
+  for (const auto& [name, field] : {std::pair{"seconds", &Point::seconds},
+                                    {"received", &Point::received},
+                                    {"copied", &Point::copied},
+                                    {"sent", &Point::sent},
+                                    {"on_purpose", &Point::on_purpose},
+                                    {"lost", &Point::lost},
+                                    {"missed", &Point::missed}}) {
+    Json& values = json[name] = Json::array();
+    for (const Point& point : history) values.push_back(std::round(point.*field * 10) / 10);
+  }
+  return json;
+}
+
+void add_recent(const Snapshot& now, Json& status) {
+  const Snapshot grown = recent_growth(now);
+  const Verdict verdict = verdict_of(now, grown);
+  status["verdict"] = {{"level", name_of(verdict.level)},
+                       {"summary", verdict.summary},
+                       {"problems", problems_json(verdict.problems)},
+                       {"earlier", problems_json(verdict.earlier)}};
+  status["rates"] = rates_json(grown);
+  status["savings"] = nullptr;
+  if (const std::optional<Savings> savings = savings_of(grown)) {
+    status["savings"] = {{"ports", savings->ports},
+                         {"packets", rounded(savings->packets)},
+                         {"bytes", rounded(savings->bytes)}};
+  }
+  Json& events = status["events"] = Json::array();
+  for (const Event& event : now.recent->events) {
+    events.push_back({{"began", config::date_text(event.began)},
+                      {"ended", config::date_text(event.ended)},
+                      {"level", name_of(event.level)},
+                      {"text", event.text},
+                      {"count", event.count},
+                      {"unit", text_or_null(std::string{event.unit})}});
+  }
+  status["history"] = history_json(now.recent->history);
 }
 
 }  // namespace
@@ -111,7 +239,7 @@ std::string status_json(const Snapshot& snapshot) {
                                {"dequeued", ring.dequeued},
                                {"writers", ring.writers},
                                {"readers", ring.readers},
-                               {"port", ring.port.empty() ? Json{} : Json(ring.port)}});
+                               {"port", text_or_null(ring.port)}});
   }
   for (const Snapshot::Lcore& lcore : snapshot.lcores) {
     status["lcores"].push_back({{"cpu", lcore.cpu},
@@ -124,6 +252,8 @@ std::string status_json(const Snapshot& snapshot) {
   status["reloads"] = {{"success", snapshot.reloads_succeeded},
                        {"failure", snapshot.reloads_failed}};
   status["version"] = RINGPIPE_VERSION;
+  status["show_flows"] = snapshot.shows_flows;
+  add_recent(snapshot, status);
   return status.dump(-1, ' ', false, Json::error_handler_t::replace);
 }
 

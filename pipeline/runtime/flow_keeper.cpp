@@ -8,6 +8,19 @@ namespace ringpipe {
 
 namespace {
 
+constexpr std::size_t flows_shown = 10;
+constexpr Time listing_interval = 2 * second, listing_lifetime = 10 * second;
+
+std::vector<FlowRecord> merge(const std::vector<std::shared_ptr<FlowListing>>& listings,
+                              std::size_t count) {
+  std::vector<FlowRecord> all;
+  for (const auto& listing : listings)
+    all.insert(all.end(), listing->largest.begin(), listing->largest.end());
+  std::ranges::sort(all, std::greater{}, &FlowRecord::all_bytes);
+  all.resize(std::min(all.size(), count));
+  return all;
+}
+
 template <typename Request>
 void await(const std::vector<std::shared_ptr<Request>>& requests,
            const std::function<void()>& wait) {
@@ -66,18 +79,44 @@ std::size_t FlowKeeper::send_shunts(const std::shared_ptr<const ShuntSet>& shunt
   return lcores_.size();
 }
 
-std::vector<FlowRecord> FlowKeeper::largest(std::size_t count, std::optional<CommunityId> id) {
-  std::vector<std::shared_ptr<FlowListing>> listings;
+FlowKeeper::Listings FlowKeeper::start_listings(std::size_t count, std::optional<CommunityId> id) {
+  Listings listings;
   for (Lcore* const lcore : lcores_)
     lcore->send(
         message::ListFlows{listings.emplace_back(std::make_shared<FlowListing>(count, id))});
-  await(listings, [] { std::this_thread::sleep_for(std::chrono::microseconds{200}); });
-  std::vector<FlowRecord> all;
-  for (const auto& listing : listings)
-    all.insert(all.end(), listing->largest.begin(), listing->largest.end());
-  std::ranges::sort(all, std::greater{}, &FlowRecord::all_bytes);
-  all.resize(std::min(all.size(), count));
-  return all;
+  return listings;
+}
+
+std::vector<FlowRecord> FlowKeeper::largest(std::size_t count, std::optional<CommunityId> id) {
+  const auto pause = [] { std::this_thread::sleep_for(std::chrono::microseconds{200}); };
+  await(being_shown_, pause);  // a table works on one listing, and would give up the earlier one
+  const Listings listings = start_listings(count, id);
+  await(listings, pause);
+  return merge(listings, count);
+}
+
+void FlowKeeper::update_shown() {
+  const Time now = steady_time();
+  if (being_shown_.empty()) {
+    if (now < wanted_until_ && (!shown_at_ || now - *shown_at_ >= listing_interval))
+      being_shown_ = start_listings(flows_shown, std::nullopt);
+    return;
+  }
+  if (!std::ranges::all_of(being_shown_, [](const auto& it) { return it->is_done.load(); })) return;
+  std::vector<std::string> records;
+  for (const FlowRecord& record : merge(std::exchange(being_shown_, {}), flows_shown))
+    append_json(record, records.emplace_back());
+  const std::lock_guard lock{shown_mutex_};
+  shown_ = std::move(records);
+  shown_at_ = now;
+}
+
+std::optional<std::vector<std::string>> FlowKeeper::shown() const {
+  const std::lock_guard lock{shown_mutex_};
+  const Time now = steady_time();
+  wanted_until_ = now + listing_lifetime;
+  if (!shown_at_ || now - *shown_at_ > listing_lifetime) return std::nullopt;
+  return shown_;
 }
 
 void FlowKeeper::forget(config::PortSet ports, const TagSet& tags,

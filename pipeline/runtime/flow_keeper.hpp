@@ -2,6 +2,7 @@
 #pragma once
 
 #include <deque>
+#include <mutex>
 
 #include "pipeline/plan/plan.hpp"
 #include "pipeline/runtime/lcore.hpp"
@@ -32,18 +33,32 @@ class FlowKeeper {
   // `wait` is called while the lcores work. Throws likewise.
   void forget(config::PortSet ports, const TagSet& tags, const std::function<void()>& wait);
   void log_losses();
+  // Lists the largest flows for `shown` every few seconds, without waiting for the lcores.
+  void update_shown();
 
   // For any thread.
+  // The records of the last listing as JSON, if that is recent. Asking keeps the listings going.
+  [[nodiscard]] std::optional<std::vector<std::string>> shown() const;
   void read(Snapshot::Flows& flows) const;
   [[nodiscard]] bool has_failed() const;
 
  private:
+  using Listings = std::vector<std::shared_ptr<FlowListing>>;
+
+  Listings start_listings(std::size_t count, std::optional<CommunityId> id);
+
   FlowTable::Setting setting_;
   std::deque<RecordOutlet> outlets_;
   std::deque<FlowTable> tables_;
   std::vector<Lcore*> lcores_;
   Counter shunts_;
   std::uint64_t logged_refusals_ = 0, logged_overflows_ = 0;
+
+  Listings being_shown_;
+  mutable std::atomic<Time> wanted_until_{0};
+  mutable std::mutex shown_mutex_;  // the control thread writes the next two under it
+  std::vector<std::string> shown_;
+  std::optional<Time> shown_at_;
 };
 
 }  // namespace ringpipe

@@ -15,10 +15,8 @@ namespace {
 constexpr std::uint64_t seconds_until_stuck = 2;
 
 bool has_lost_any(const Snapshot& books) {
-  for (std::size_t reason = 0; reason < drop_reasons.size(); ++reason) {
-    if (!drop_reasons[reason].on_purpose() && books.dropped_for(reason) != 0) return true;
-  }
-  return std::ranges::any_of(books.flows.records, &Snapshot::Flows::Records::lost);
+  return books.lost() != 0 ||
+         std::ranges::any_of(books.flows.records, &Snapshot::Flows::Records::lost);
 }
 
 }  // namespace
@@ -71,6 +69,7 @@ void Pipeline::stop() {
   if (flows_) flows_->stop();
   log_losses();
   log_advice();
+  if (started_at_.get() != 0) monitor_.sample(snapshot());
   stopped_ = true;
 }
 
@@ -89,9 +88,10 @@ bool Pipeline::await_answers(const Serve& serve) {
   return answers_pending_ == 0;
 }
 
-void Pipeline::count_reload(bool succeeded) {
-  (succeeded ? reloads_succeeded_ : reloads_failed_).add(1);
-  last_reload_failed_ = !succeeded;
+void Pipeline::count_reload(const std::optional<std::string>& error) {
+  monitor_.note_reload(error, config_.rules.size());
+  (error ? reloads_failed_ : reloads_succeeded_).add(1);
+  last_reload_failed_ = error.has_value();
 }
 
 void Pipeline::replace_captures(const std::vector<CapturePoints::Feeds>& feeds) {
@@ -122,6 +122,37 @@ void Pipeline::maintain_ports() {
   note_input_losses();
   log_losses();
   log_advice();
+  if (!running_) return;
+  note_port_states();
+  if (monitor_.is_sample_due(in_seconds(steady_time() - started_at_.get())))
+    monitor_.sample(snapshot());
+  if (flows_ && config_.shows_flows) flows_->update_shown();
+}
+
+void Pipeline::handle_port_events() {
+  ports_.handle_events();
+  note_port_states();
+}
+
+void Pipeline::note_port_states() {
+  std::vector<Monitor::PortCondition> conditions;
+  for (const auto& open : ports_)
+    conditions.push_back({open->config.name, open->state, open->cause, open->is_draining()});
+  monitor_.note_ports(conditions);
+}
+
+std::optional<ShownFlows> Pipeline::shown_flows() const {
+  const std::unique_lock lock = ports_.lock();
+  if (!config_.shows_flows) return std::nullopt;
+  ShownFlows shown{.records = flows_ ? flows_->shown() : std::vector<std::string>{},
+                   .control_socket = config_.control_socket,
+                   .can_shunt = rules_->cuts_flows()};
+  // In an anonymized recording a flow has another Community ID.
+  for (const config::Port& port : config_.ports) {
+    if (port.is_recording && !port.is_anonymized && shown.recording.empty())
+      shown.recording = port.target;
+  }
+  return shown;
 }
 
 // A packet that is lost before it reaches a flow table may be of any flow that is live. A

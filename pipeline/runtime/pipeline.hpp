@@ -3,10 +3,18 @@
 
 #include <deque>
 
+#include "pipeline/metrics/monitor.hpp"
 #include "pipeline/runtime/lcore.hpp"
 #include "pipeline/runtime/next_state.hpp"
 
 namespace ringpipe {
+
+// The largest flows, and what the commands that act on a flow need to be told.
+struct ShownFlows {
+  std::optional<std::vector<std::string>> records{};  // as JSON; none until they have been listed
+  std::string recording{}, control_socket{};          // paths, or empty
+  bool can_shunt = false;
+};
 
 class Pipeline {
  public:
@@ -34,7 +42,8 @@ class Pipeline {
   void drain_output(const std::string& name, bool is_draining);
   // Throws config::Error.
   [[nodiscard]] OpenPort& port_named(const std::string& name) const;
-  void count_reload(bool succeeded);
+  // With the error, if it failed.
+  void count_reload(const std::optional<std::string>& error);
   // One list for each lcore.
   void replace_captures(const std::vector<CapturePoints::Feeds>& feeds);
 
@@ -46,7 +55,9 @@ class Pipeline {
   // Twenty times a second.
   void maintain_ports();
   // When something that `prepare_ports` has named is ready.
-  void handle_port_events() { ports_.handle_events(); }
+  void handle_port_events();
+  // Turns changes of the ports' states into events. After whatever may have changed one.
+  void note_port_states();
   void prepare_ports(Wait& wait) const { ports_.prepare(wait); }
   void receive_reports();
   [[nodiscard]] int report_descriptor() const { return reports_.descriptor(); }
@@ -65,11 +76,13 @@ class Pipeline {
   // The share of the input files that has been read.
   [[nodiscard]] double progress() const;
 
-  // These three are for any thread.
+  // The rest are for any thread.
   [[nodiscard]] Snapshot snapshot() const;
   [[nodiscard]] std::optional<std::size_t> stuck_lcore() const;
   // What /healthz reports, if anything: a stuck lcore or a deaf port.
   [[nodiscard]] std::optional<std::string> health_problem() const;
+  // None without `metrics.show_flows`. Flows are listed only while somebody keeps asking.
+  [[nodiscard]] std::optional<ShownFlows> shown_flows() const;
 
  private:
   // assembly.cpp has these, which build the next state.
@@ -91,6 +104,7 @@ class Pipeline {
   void read_stages(Snapshot& snapshot) const;
   void read_rings(Snapshot& snapshot) const;
   void read_rules(Snapshot& snapshot) const;
+  void read_roles(Snapshot& snapshot) const;
   void read_drops(Snapshot& snapshot) const;
   void note_input_losses();
   void log_losses();
@@ -111,6 +125,7 @@ class Pipeline {
   std::unique_ptr<FlowKeeper> flows_;
   Reports reports_;
   std::deque<Lcore> lcores_;
+  Monitor monitor_;
 
   std::size_t answers_pending_ = 0;
   bool is_draining_ = false;

@@ -14,7 +14,7 @@ std::pair<PortState, std::string> state_of(const OpenPort& open, config::PortSet
   const Port& port = *open.port;
   if (!port.is_up())
     return {PortState::link_down, port.down_cause().empty() ? "no carrier" : port.down_cause()};
-  if (port.has_failed()) return {PortState::failed, "the log has the error"};
+  if (port.has_failed()) return {PortState::failed, port.last_error()};
   if (open.probe && open.probe->is_failing()) {
     return {(overruled & open.bit()) != 0 ? PortState::probe_overruled : PortState::probe_failed,
             open.probe->cause()};
@@ -46,10 +46,28 @@ void log_change(const OpenPort& open, PortState before) {
 
 }  // namespace
 
+PortTotals PortTotals::of(const OpenPort& open) {
+  const Port& port = *open.port;
+  PortTotals totals{port.received(), port.sent(), port.missed()};
+  for (std::size_t reason = 0; reason < drop_reasons.size(); ++reason) {
+    if (drop_reasons[reason].on_purpose()) continue;
+    totals.lost[reason] = port.lost(reason);
+    for (const OpenPort::Queue& queue : open.queues)
+      totals.lost[reason] += queue.tx->refused[reason].get();
+  }
+  for (const OpenPort::Queue& queue : open.queues) {
+    const PacketRing::Stats ring = queue.ring.stats();
+    totals.lost[DropReason{"ring_full"}.index()] += ring.dropped;
+    totals.lost[DropReason{"shed"}.index()] += ring.shed;
+  }
+  return totals;
+}
+
 PortTotals& PortTotals::operator+=(const PortTotals& more) {
   received = {received.packets + more.received.packets, received.bytes + more.received.bytes};
   sent = {sent.packets + more.sent.packets, sent.bytes + more.sent.bytes};
   missed += more.missed;
+  for (std::size_t reason = 0; reason < lost.size(); ++reason) lost[reason] += more.lost[reason];
   return *this;
 }
 
@@ -101,7 +119,7 @@ void PortTable::forget(OpenPort& removed) {
   std::unique_ptr<OpenPort> closing;  // which may wait on the kernel, so after the lock has gone
   const auto guard = lock();
   OpenPort* const successor = find(port.id());
-  (successor != nullptr ? successor->earlier : removed_) += PortTotals::of(port);
+  (successor != nullptr ? successor->earlier : removed_) += PortTotals::of(removed);
   removed_ += removed.earlier;
   copied_ += port.copied();
   for (std::size_t reason = 0; reason < lost_.size(); ++reason) lost_[reason] += port.lost(reason);
@@ -177,6 +195,10 @@ void PortTable::maintain() {
   for (const auto& open : open_) {
     open->port->maintain();
     open->port->log_refusal();
+    if (std::string slow = open->port->slow_peers(); slow != open->slow_peers) {
+      const auto guard = lock();
+      open->slow_peers = std::move(slow);
+    }
   }
   for (const auto& old : leaving_) {
     if (old->config.stream_endpoint) old->port->maintain();  // to see how far its peers have read
@@ -246,9 +268,9 @@ void PortTable::stop(const std::function<void()>& after_each) {
 // Of the open port with this id, and those that it has replaced.
 PortTotals PortTable::totals_of(config::PortId id) const {
   const OpenPort& open = *find(id);
-  PortTotals totals = PortTotals::of(*open.port) += open.earlier;
+  PortTotals totals = PortTotals::of(open) += open.earlier;
   for (const auto& old : leaving_) {
-    if (old->port->id() == id) totals += PortTotals::of(*old->port);
+    if (old->port->id() == id) totals += PortTotals::of(*old);
   }
   return totals;
 }
@@ -257,13 +279,15 @@ PortTotals PortTable::totals_of_removed() const {
   PortTotals totals = removed_;
   for (const auto& old : leaving_) {
     totals += old->earlier;
-    if (find(old->port->id()) == nullptr) totals += PortTotals::of(*old->port);
+    if (find(old->port->id()) == nullptr) totals += PortTotals::of(*old);
   }
   return totals;
 }
 
 void PortTable::read_sent(Snapshot& snapshot) const {
-  snapshot.sent = snapshot.sent_to_removed_ports = totals_of_removed().sent.packets;
+  const PortTotals removed = totals_of_removed();
+  snapshot.sent = snapshot.sent_to_removed_ports = removed.sent.packets;
+  snapshot.lost_by_removed_ports = removed.lost;
   for (const auto& open : open_) {
     const Port& port = *open->port;
     const PortTotals totals = totals_of(port.id());
@@ -282,8 +306,13 @@ void PortTable::read_sent(Snapshot& snapshot) const {
                               .state = open->state,
                               .cause = open->cause,
                               .draining = open->is_draining(),
+                              .is_set_to_drain = open->is_set_to_drain,
                               .recording = port.recording(),
-                              .peers = port.peers()});
+                              .watching = port.watching(),
+                              .peers = port.peers(),
+                              .lost = totals.lost,
+                              .last_error = port.last_error(),
+                              .slow_peers = open->slow_peers});
   }
 }
 

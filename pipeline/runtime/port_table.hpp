@@ -14,12 +14,15 @@
 
 namespace ringpipe {
 
+struct OpenPort;
+
 // What ports have counted that are no longer open.
 struct PortTotals {
   Port::Stats received, sent;
   std::uint64_t missed = 0;
+  Snapshot::Drops lost{};
 
-  static PortTotals of(const Port& port) { return {port.received(), port.sent(), port.missed()}; }
+  static PortTotals of(const OpenPort& open);
   PortTotals& operator+=(const PortTotals& more);
 };
 
@@ -57,7 +60,7 @@ struct OpenPort {
 
   [[nodiscard]] bool is_draining() const { return is_asked_to_drain || is_set_to_drain; }
   PortState state = config.probe ? PortState::probe_pending : PortState::up;
-  std::string cause;
+  std::string cause, slow_peers;
 };
 
 class PortTable {

@@ -21,6 +21,12 @@ void read_reassembly(const Intake* intake, Snapshot& snapshot) {
     snapshot.reassembly[result] += reassembler->count(result);
 }
 
+std::string_view verdict_of(const config::Rule& rule) {
+  if (rule.drop) return "drop";
+  if (rule.balance) return "balance";
+  return rule.forward.empty() ? "" : "forward";
+}
+
 }  // namespace
 
 // Downstream first: a packet that is seen to have left was counted as received before, so the
@@ -28,6 +34,7 @@ void read_reassembly(const Intake* intake, Snapshot& snapshot) {
 Snapshot Pipeline::snapshot() const {
   Snapshot now;
   const bool stopped = stopped_;
+  now.recent = monitor_.recent();
   const std::unique_lock guard = ports_.lock();
   ports_.read_sent(now);
   read_drops(now);
@@ -41,6 +48,7 @@ Snapshot Pipeline::snapshot() const {
   for (const Snapshot::Ring& ring : now.rings) now.in_flight += ring.occupancy;
   if (!stopped) now.in_flight = std::max(now.received + now.copied, gone) - gone;
   read_rules(now);
+  read_roles(now);
   if (flows_) flows_->read(now.flows);
   for (Snapshot::Port& port : now.ports) port.flows = now.flows.pinned[port.id];
   const Time started = started_at_.get();
@@ -51,7 +59,36 @@ Snapshot Pipeline::snapshot() const {
   now.reloads_succeeded = reloads_succeeded_.get();
   now.reloads_failed = reloads_failed_.get();
   now.last_reload_failed = last_reload_failed_;
+  now.is_file_job = config_.reads_only_files();
+  now.waits_when_full = plan_.when_full == config::WhenFull::wait;
+  now.shows_flows = config_.shows_flows;
+  now.stuck_lcore = stuck_lcore();
   return now;
+}
+
+void Pipeline::read_roles(Snapshot& snapshot) const {
+  config::PortSet outputs = 0;
+  config::PortSet needed = 0;
+  std::set<config::PortSet> groups;
+  for (const config::Rule& rule : config_.rules) {
+    outputs |= rule.outputs();
+    if (rule.balance) groups.insert(rule.balance->ports());
+    for (const config::PortId port : rule.forward) needed |= config::port_bit(port);
+  }
+  std::vector<config::PortSet> pools;
+  for (config::PortSet group : groups) {
+    needed |= ports_.states().among(group).for_new_flows;
+    for (const config::PortSet pool : pools) group |= (pool & group) != 0 ? pool : 0;
+    std::erase_if(pools, [&](config::PortSet pool) { return (pool & group) != 0; });
+    pools.push_back(group);
+  }
+  for (Snapshot::Port& port : snapshot.ports) {
+    const config::PortSet bit = config::port_bit(port.id);
+    port.is_output = (outputs & bit) != 0;
+    port.is_replaced = port.is_output && (needed & bit) == 0;
+    port.pool = bit;
+    for (const config::PortSet pool : pools) port.pool |= (pool & bit) != 0 ? pool : 0;
+  }
 }
 
 void Pipeline::read_rings(Snapshot& snapshot) const {
@@ -107,7 +144,13 @@ void Pipeline::read_stages(Snapshot& snapshot) const {
 
 void Pipeline::read_rules(Snapshot& snapshot) const {
   for (const Rule& rule : rules_->rules()) {
-    Snapshot::Rule& counted = snapshot.rules.emplace_back(Snapshot::Rule{rule.name});
+    const config::Rule& written = config_.rules[snapshot.rules.size()];
+    Snapshot::Rule& counted = snapshot.rules.emplace_back(
+        Snapshot::Rule{.name = rule.name,
+                       .identity = std::hash<std::string>{}(written.identity),
+                       .verdict = verdict_of(written),
+                       .outputs = written.outputs(),
+                       .continues = written.continues});
     for (const Traffic& stage : *rule.shared_counters) {
       counted.packets += stage.packets.get();
       counted.bytes += stage.bytes.get();

@@ -3,6 +3,8 @@
 
 #include <array>
 #include <map>
+#include <memory>
+#include <numeric>
 #include <string>
 #include <vector>
 
@@ -29,6 +31,8 @@ inline constexpr std::array<std::string_view, 8> port_state_names{
     "up",      "link_down", "failed", "probe_failed", "probe_overruled", "probe_pending",
     "stalled", "draining"};
 
+struct Recent;
+
 struct Snapshot {
   using Drops = std::array<std::uint64_t, drop_reasons.size()>;
   static constexpr std::array<std::string_view, 3> stage_names{"rx", "parse", "tx"};
@@ -42,9 +46,19 @@ struct Snapshot {
     bool deaf = false;
     PortState state = PortState::up;
     std::string cause{};
-    bool draining = false;
+    bool draining = false, is_set_to_drain = false;
     std::optional<ringpipe::Port::Recording> recording{};
+    std::optional<ringpipe::Port::Watching> watching{};
     std::uint64_t peers = 0, flows = 0, shed = 0;
+    Drops lost{};  // by reason, of the packets that the rules sent to it
+    std::string last_error{}, slow_peers{};
+    bool is_output = false;    // some rule sends to it
+    bool is_replaced = false;  // all those rules balance, and give its new flows to other ports
+    config::PortSet pool = 0;  // itself, and the outputs with which it shares traffic by `balance`
+
+    [[nodiscard]] std::uint64_t all_lost() const {
+      return std::accumulate(lost.begin(), lost.end(), std::uint64_t{0});
+    }
 
     // How far back its recording goes.
     [[nodiscard]] double recorded_seconds() const {
@@ -60,6 +74,10 @@ struct Snapshot {
   struct Rule {
     std::string name;
     std::uint64_t packets = 0, bytes = 0;
+    std::size_t identity = 0;    // outlives a reload, which the name of an unnamed rule may not
+    std::string_view verdict{};  // "forward", "balance", "drop", or empty if it only counts
+    config::PortSet outputs = 0;
+    bool continues = false;
   };
   struct Ring {
     std::string name;
@@ -91,6 +109,7 @@ struct Snapshot {
   std::uint64_t received = 0, copied = 0, sent = 0, in_flight = 0;
   std::uint64_t sent_to_removed_ports = 0;      // part of `sent`
   std::uint64_t received_by_removed_ports = 0;  // part of `received`
+  Drops lost_by_removed_ports{};                // part of `dropped`
   std::array<Drops, stage_names.size()> dropped{};
   std::array<std::uint64_t, content_names.size()> parsed{};
   std::array<std::uint64_t, wrapper_count> wrapped{};
@@ -99,6 +118,9 @@ struct Snapshot {
   std::uint64_t buffers_in_use = 0, buffers_capacity = 0;
   std::uint64_t control_messages = 0, reloads_succeeded = 0, reloads_failed = 0;
   bool last_reload_failed = false;
+  bool is_file_job = false, waits_when_full = false, shows_flows = false;
+  std::optional<std::size_t> stuck_lcore;
+  std::shared_ptr<const Recent> recent;  // what the daemon remembers of the time before
   std::vector<Port> ports;
   std::vector<Rule> rules;
   std::vector<Ring> rings;
@@ -108,6 +130,21 @@ struct Snapshot {
 
   [[nodiscard]] std::uint64_t dropped_for(std::size_t reason) const {
     return dropped[0][reason] + dropped[1][reason] + dropped[2][reason];
+  }
+  [[nodiscard]] std::uint64_t dropped_on_purpose() const { return dropped_if(true); }
+  [[nodiscard]] std::uint64_t lost() const { return dropped_if(false); }
+  [[nodiscard]] std::uint64_t missed() const {
+    std::uint64_t all = 0;
+    for (const Port& port : ports) all += port.missed;
+    return all;
+  }
+
+ private:
+  [[nodiscard]] std::uint64_t dropped_if(bool on_purpose) const {
+    std::uint64_t all = 0;
+    for (std::size_t reason = 0; reason < drop_reasons.size(); ++reason)
+      all += drop_reasons[reason].on_purpose() == on_purpose ? dropped_for(reason) : 0;
+    return all;
   }
 };
 

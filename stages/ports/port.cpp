@@ -14,7 +14,11 @@ std::unique_ptr<Port> open_port(const PortContext& context) {
 
 void Port::fail(const std::string& message, bool for_good) {
   log::error("{}: {}", describe(context_.config), message);
-  failed_ = true;
+  {
+    const std::lock_guard lock{error_mutex_};
+    last_error_ = message;
+    failed_ = true;
+  }
   if (is_read()) context_.run.has_failed_input = true;
   if (for_good) beyond_repair_ = true;
 }
@@ -24,8 +28,16 @@ void Port::recover() {
 }
 
 void Port::log_refusal() {
-  if (const char* const cause = refusal_.exchange(nullptr))
-    log::error("{}: packets dropped as tx_error: {}", describe(context_.config), cause);
+  const char* const cause = refusal_.exchange(nullptr);
+  if (cause == nullptr) return;
+  log::error("{}: packets dropped as tx_error: {}", describe(context_.config), cause);
+  const std::lock_guard lock{error_mutex_};
+  if (!failed_) last_error_ = cause;
+}
+
+std::string Port::last_error() const {
+  const std::lock_guard lock{error_mutex_};
+  return last_error_;
 }
 
 void Port::lose(std::span<const Ticket> packets, DropReason reason) {

@@ -5,6 +5,7 @@
 #include <atomic>
 #include <deque>
 #include <memory>
+#include <mutex>
 
 #include "config/loader.hpp"
 #include "stages/base/registered.hpp"
@@ -153,6 +154,8 @@ class Port {
   [[nodiscard]] const std::string& down_cause() const { return down_cause_; }
   // True while packets wait for its sensor, and that has read nothing for two seconds.
   [[nodiscard]] virtual bool is_stalled() const { return false; }
+  // The addresses of the peers that have just lost packets which its other peers had room for.
+  [[nodiscard]] virtual std::string slow_peers() const { return {}; }
   // How much of what counts as sent is still in the kernel's buffers.
   [[nodiscard]] virtual std::size_t kernel_bytes() const { return 0; }
   [[nodiscard]] virtual std::vector<Interface> interfaces() const { return {}; }
@@ -177,6 +180,8 @@ class Port {
   [[nodiscard]] virtual double backlog() const { return 0; }
   [[nodiscard]] virtual std::optional<Recording> recording() const { return std::nullopt; }
   [[nodiscard]] virtual std::optional<Watching> watching() const { return std::nullopt; }
+  // Why it has failed, or else why it last refused a packet.
+  [[nodiscard]] std::string last_error() const;
   // Packets that a sink took and then could not send.
   [[nodiscard]] std::uint64_t lost(std::size_t reason) const { return lost_[reason].get(); }
   [[nodiscard]] config::PortId id() const { return context_.id; }
@@ -216,6 +221,8 @@ class Port {
   std::deque<QueueTraffic> received_, sent_;
   std::atomic<const char*> refusal_{nullptr};
   std::string down_cause_;
+  mutable std::mutex error_mutex_;
+  std::string last_error_;
   std::atomic<bool> up_{true};
   std::atomic<bool> failed_{false};
   std::atomic<bool> beyond_repair_{false};

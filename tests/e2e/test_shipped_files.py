@@ -65,7 +65,7 @@ reassemble: true
 flows: {capacity: 9, timeouts: {opening: 1s, tcp: 1s, other: 1s, active: 1s}, log: log, rotate: {seconds: 60},
         ipfix: {collector: "192.0.2.9:4739", records: per_direction}}
 rings: {size: 64, when_full: wait}
-metrics: {listen: "127.0.0.1:9464"}
+metrics: {listen: "127.0.0.1:9464", show_flows: true}
 control: {socket: x.sock, group: 0}
 firewall_mark: 4096
 names: {file: labels.txt}

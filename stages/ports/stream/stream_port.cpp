@@ -1,6 +1,7 @@
 // `pcap_server` and `pcap_client`: PCAP-over-IP, in or out. This is the control thread's side,
 // which makes and ends the connections.
 #include <cstring>
+#include <map>
 
 #include <netinet/in.h>
 #include <netinet/tcp.h>
@@ -49,8 +50,21 @@ class StreamPort : public Port {
   }
 
   void maintain() final {
-    for (std::size_t i = 0; !is_read() && i < connected_.size(); ++i)
-      subscriber(connected_[i]).check_progress(steady_time());
+    const Time now = steady_time();
+    for (std::size_t i = 0; !is_read() && i < connected_.size(); ++i) {
+      Subscriber& peer = subscriber(connected_[i]);
+      peer.check_progress(now);
+      if (peer.has_overflowed_again()) last_overflows_[peer.address] = now;
+    }
+    constexpr Time memory = 4 * second;  // a little longer than a loss counts as current
+    std::erase_if(last_overflows_, [&](const auto& it) { return now - it.second > memory; });
+  }
+
+  [[nodiscard]] std::string slow_peers() const final {
+    std::string addresses;
+    for (const auto& [address, time] : last_overflows_)
+      addresses += (addresses.empty() ? "" : ", ") + address;
+    return addresses;
   }
 
   [[nodiscard]] bool is_stalled() const final {
@@ -164,6 +178,7 @@ class StreamPort : public Port {
   SocketDiagnostics diagnostics_;
   PeerMailbox mailbox_;
   std::vector<std::shared_ptr<StreamPeer>> connected_, parted_;
+  std::map<std::string, Time> last_overflows_;  // by the peer's address
   std::atomic<double> backlog_{0};
   StreamBooks books_;
 };

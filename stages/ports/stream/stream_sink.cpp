@@ -197,8 +197,14 @@ Sink::Outcome StreamSink::send(Packets packets, std::uint64_t /*bytes*/) {
   for (; count < packets.size() && !is_too_big(packets[count]) && can_take(packets[count], limit);
        ++count) {
     const std::size_t lost_before = lost;
-    for (const auto& peer : peers_)
-      peer->has_room_for(packets[count], limit) ? peer->add(packets[count]) : void(++lost);
+    for (const auto& peer : peers_) {
+      if (peer->has_room_for(packets[count], limit)) {
+        peer->add(packets[count]);
+      } else {
+        peer->count_overflow();
+        ++lost;
+      }
+    }
     if (lost != lost_before)
       books_.deliveries.lose(ticket_of(packets[count]), books_.port, DropReason{"ring_full"});
   }

@@ -37,9 +37,16 @@ class Subscriber final : public StreamPeer {
   void note_close();
   [[nodiscard]] std::size_t kernel_bytes() const;
 
+  // For the control thread: whether it has had no room for a packet since the last call.
+  bool has_overflowed_again() {
+    const std::uint64_t count = overflows_.get();
+    return std::exchange(overflows_seen_, count) != count;
+  }
+
   // `limit` is the most that may be unsent, up to `memory`.
   [[nodiscard]] bool has_room_for(const Packet* packet, std::size_t limit) const;
   void add(Packet* packet);
+  void count_overflow() { overflows_.add(1); }
   // A record counts as sent once the kernel has all of it.
   void write(Traffic& sent, Time now);
   // Completes the record that is begun, if it can, and counts the others that wait as lost. Their
@@ -68,6 +75,8 @@ class Subscriber final : public StreamPeer {
   // These are places in the whole stream, with its header.
   std::uint64_t total_added_ = 0, mark_ = 0;
   Counter total_written_, total_read_;
+  Counter overflows_;
+  std::uint64_t overflows_seen_ = 0;
   std::atomic<bool> has_closed_in_order_{false};
   bool is_abandoned_ = false;
   TicketTrail trail_;
