@@ -14,6 +14,31 @@ bool has_empty_list(const FlowMatch& match) {
                              [](const AddressList& list) { return list && list->empty(); });
 }
 
+// Whoever anonymizes one output may take it that no real address leaves by any other way.
+void warn_of_real_addresses(const Config& config, std::vector<std::string>& warnings) {
+  const auto anonymizes = [](const Rule& rule) { return rule.has(&Action::Effects::anonymizes); };
+  const auto first = std::find_if(config.rules.begin(), config.rules.end(), anonymizes);
+  if (first == config.rules.end()) return;
+  for (const auto& [leaks, way] :
+       {std::pair{config.flows && !config.flows->log.empty(), "the flow log"},
+        {config.flows && config.flows->ipfix, "IPFIX"},
+        {config.shows_flows, "the status page"}}) {
+    if (!leaks) continue;
+    warnings.push_back(located(
+        first->place, fmt::format("rule {} anonymizes packets, but {} still has real addresses",
+                                  quote(first->name), way)));
+  }
+  for (const Rule& rule : config.rules) {
+    for (std::size_t id = 0; id < config.ports.size() && !anonymizes(rule); ++id) {
+      if (!config.ports[id].is_anonymized || (rule.outputs() & port_bit(id)) == 0) continue;
+      warnings.push_back(located(
+          rule.place,
+          fmt::format("rule {} sends real addresses to port {}, which another rule anonymizes",
+                      quote(rule.name), quote(config.ports[id].name))));
+    }
+  }
+}
+
 }  // namespace
 
 std::vector<std::string> find_warnings(const Config& config) {
@@ -63,6 +88,7 @@ std::vector<std::string> find_warnings(const Config& config) {
     warnings.push_back(
         located(port.place, fmt::format("port {} is unused: no rule names it", quote(port.name))));
   }
+  warn_of_real_addresses(config, warnings);
   return warnings;
 }
 

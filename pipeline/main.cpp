@@ -22,6 +22,7 @@ class CommandLine {
     add_flow_commands();
     add_recording_commands();
     add_kubernetes_command();
+    add_anonymize_command();
     add_extcap_command();
   }
 
@@ -57,6 +58,15 @@ class CommandLine {
         .add_option("filter", options_.filter_words,
                     "Keep only packets that match, in tcpdump's language")
         ->type_name("");
+  }
+
+  CLI::Option* add_key_file(
+      CLI::App& command, const char* flag = "--anonymize",
+      const char* meaning = "Replace addresses by this key, and cut payloads") {
+    return command
+        .add_option_function<std::string>(
+            flag, [this](const std::string& path) { options_.key_file = path; }, meaning)
+        ->type_name("KEY_FILE");
   }
 
   void add_daemon_options(CLI::App& command) {
@@ -148,6 +158,7 @@ class CommandLine {
             ->type_name("CAPTURE")
             ->excludes("--watch");
     add_filter(forward)->needs(write);
+    add_key_file(forward)->needs(write);
     add_tcpdump_flags(forward, write, interface);
     add_daemon_options(forward);
     add_daemon_options(add(
@@ -242,6 +253,7 @@ class CommandLine {
     find.add_flag("--json", options_.json, "One JSON object a line")->needs(lists);
     find.add_flag("--follow", asked.follows, "Go on with what is recorded from now on")
         ->excludes(lists);
+    add_key_file(find)->excludes(lists);
     CLI::Option* const alerts =
         find.add_option("--alerts", asked.alerts,
                         "Save the flow of each alert in Suricata's eve.json")
@@ -290,6 +302,16 @@ class CommandLine {
     add_log_options(follow);
   }
 
+  void add_anonymize_command() {
+    CLI::App& map =
+        add("anonymize", "Say what addresses become under a key, or were", map_addresses);
+    add_key_file(map, "--key-file", "32 bytes, or 64 hexadecimal digits")->required();
+    CLI::Option* const addresses =
+        map.add_option("address", options_.addresses, "IPv4, IPv6 or MAC")->type_name("");
+    map.add_flag("--reverse", options_.reverses, "Say what they were")->needs(addresses);
+    map.add_flag("--new-key", options_.makes_key, "Make the key file")->excludes(addresses);
+  }
+
   // Only Wireshark gives these flags, and a later one may give more.
   void add_extcap_command() {
     CLI::App& plugin = add_client("extcap", "For Wireshark: list and open capture points", extcap);
@@ -327,6 +349,7 @@ class CommandLine {
         ->option_text("N")
         ->check(positive);
     add_filter(copy);
+    add_key_file(copy);
     add("health", "Exit 0 if a running daemon's /healthz is good", health)
         .add_option("--listen", options_.listen, "Where it listens; 127.0.0.1:9464 by default")
         ->type_name("ADDR:PORT")

@@ -40,7 +40,7 @@ pipeline_dep = declare_dependency(link_with: pipeline_lib, dependencies: pipelin
 command_sources = files(
   'main.cpp', 'cli/capture.cpp', 'cli/client.cpp', 'cli/explain.cpp', 'cli/explanation.cpp',
   'cli/extcap.cpp', 'cli/flows.cpp', 'cli/index.cpp', 'cli/kubernetes.cpp', 'cli/recall.cpp', 'cli/run.cpp',
-  'cli/status_screen.cpp',  'cli/tcpdump_flags.cpp', 'cli/top.cpp', 'cli/verdict_lines.cpp',
+  'cli/status_screen.cpp',  'cli/tcpdump_flags.cpp', 'cli/top.cpp', 'cli/verdict_lines.cpp', 'cli/anonymize.cpp',
   'kubernetes/api_client.cpp', 'kubernetes/cluster_view.cpp', 'kubernetes/pool_template.cpp',
   'kubernetes/roster.cpp', 'kubernetes/sidecar_metrics.cpp', 'kubernetes/watch.cpp',
 )

@@ -4,9 +4,11 @@
 #include <poll.h>
 #include <sys/socket.h>
 
+#include "pipeline/cli/anonymize.hpp"
 #include "pipeline/cli/client.hpp"
 #include "pipeline/cli/commands.hpp"
 #include "pipeline/control/signals.hpp"
+#include "pipeline/recall/capture_output.hpp"
 #include "stages/base/log.hpp"
 #include "stages/pcap/output_file.hpp"
 
@@ -49,8 +51,9 @@ class Interruption {
 // Passes on whole blocks only, so that the file is valid whenever it ends.
 class CaptureCopier {
  public:
-  CaptureCopier(pcap::OutputFile& file, Interruption& interruption)
-      : file_(file), interruption_(interruption) {}
+  CaptureCopier(pcap::OutputFile& file, Interruption& interruption,
+                anonymize::Anonymizer* anonymizer)
+      : file_(file), interruption_(interruption), anonymizer_(anonymizer) {}
 
   void add(Bytes bytes) {
     pending_.insert(pending_.end(), bytes.begin(), bytes.end());
@@ -63,17 +66,44 @@ class CaptureCopier {
       packets += type == pcap::block::packet ? 1 : 0;
       if (type == pcap::block::statistics)
         missed = load<std::uint64_t>(&pending_[whole + pcap::missed_offset]);
+      if (anonymizer_ != nullptr) add_anonymized(type, Bytes{pending_}.subspan(whole, size));
       whole += size;
     }
-    write(Bytes{pending_}.first(whole));
+    write(anonymizer_ != nullptr ? Bytes{anonymized_} : Bytes{pending_}.first(whole));
+    anonymized_.clear();
     pending_.erase(pending_.begin(), pending_.begin() + static_cast<std::ptrdiff_t>(whole));
   }
 
-  std::uint64_t packets = 0;
+  std::uint64_t packets = 0, unparsed = 0;
   std::optional<std::uint64_t> missed;
   bool reader_left = false;
 
  private:
+  // Packets lose their comments, and interfaces their names. An unknown block is left out.
+  void add_anonymized(std::uint32_t type, Bytes block) {
+    const auto append = [&](Bytes bytes) {
+      anonymized_.insert(anonymized_.end(), bytes.begin(), bytes.end());
+    };
+    if (type == pcap::block::section || type == pcap::block::statistics) append(block);
+    if (type == pcap::block::interface) append(pcap::interface_block({}));
+    if (type != pcap::block::packet) return;
+    constexpr std::size_t interface_at = 8, length_at = 20, wire_length_at = 24, frame_at = 28;
+    if (block.size() < frame_at || load<std::uint32_t>(&block[length_at]) > block.size() - frame_at)
+      throw std::runtime_error("the daemon sent a damaged block");
+    const pcap::WrittenRecord sent = pcap::written_record(pcap::Format::pcapng, block.data());
+    const std::size_t on_wire = load<std::uint32_t>(&block[wire_length_at]);
+    const Bytes frame = anonymizer_->copy(block.subspan(frame_at, sent.length), on_wire);
+    if (frame.empty()) {
+      --packets;
+      ++unparsed;
+      return;
+    }
+    ringpipe::recall::encode_packet(
+        pcap::Format::pcapng,
+        {sent.time, frame.size(), on_wire, load<std::uint32_t>(&block[interface_at])}, frame,
+        anonymized_);
+  }
+
   void write(Bytes rest) {
     while (!rest.empty() && !reader_left) {
       // A pipe that polls as writable takes this much without blocking.
@@ -89,12 +119,14 @@ class CaptureCopier {
 
   pcap::OutputFile& file_;
   Interruption& interruption_;
-  std::vector<std::uint8_t> pending_;
+  anonymize::Anonymizer* anonymizer_;  // may be null
+  std::vector<std::uint8_t> pending_, anonymized_;
 };
 
 }  // namespace
 
 int capture(const Options& options) {
+  const auto anonymizer = anonymizer_for(options);
   pcap::OutputFile file{options.write, {}, false};
   const Answer answer = ask(options.socket, {{"command", "capture"},
                                              {"at", options.at},
@@ -104,7 +136,7 @@ int capture(const Options& options) {
   if (!file.begin()) throw_system_error("cannot write " + file.name());
   Interruption interruption;
   if (!options.is_quiet) fmt::print(stderr, "capturing at {}\n", options.at);
-  CaptureCopier copier{file, interruption};
+  CaptureCopier copier{file, interruption, anonymizer.get()};
   std::vector<std::uint8_t> part(1 << 18);
   for (bool ending = false;;) {
     // The daemon then sends what it still has, and the count.
@@ -125,6 +157,8 @@ int capture(const Options& options) {
   }
   if (log::is_writable() && (!options.is_quiet || *copier.missed != 0))
     fmt::print(stderr, "{} packets captured, {} missed\n", copier.packets, *copier.missed);
+  if (log::is_writable() && copier.unparsed != 0)
+    fmt::print(stderr, "{} packets dropped as unparsed\n", copier.unparsed);
   return 0;
 }
 

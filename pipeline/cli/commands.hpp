@@ -3,6 +3,7 @@
 #pragma once
 
 #include <cstdint>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -34,6 +35,9 @@ struct Options {
   bool lists = false, removes = false;
   bool undoes = false, waits = false;
   bool is_quiet = false;
+  std::optional<std::string> key_file;  // an empty name is refused, and never means "no key"
+  std::vector<std::string> addresses;
+  bool reverses = false, makes_key = false;
 
   struct Recall {
     std::string folder;
@@ -81,6 +85,7 @@ int recall(const Options& options);
 int index(const Options& options);
 int drain(const Options& options);
 int kubernetes(const Options& options);
+int map_addresses(const Options& options);
 int extcap(const Options& options);
 
 inline constexpr const char* default_listen = "127.0.0.1:9464";

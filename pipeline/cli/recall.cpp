@@ -12,6 +12,7 @@
 #include "config/date.hpp"
 #include "config/name_list.hpp"
 #include "config/text.hpp"
+#include "pipeline/cli/anonymize.hpp"
 #include "pipeline/cli/client.hpp"
 #include "pipeline/cli/commands.hpp"
 #include "pipeline/cli/progress.hpp"
@@ -165,8 +166,8 @@ int list_flows(const Options& options, const Query& query) {
 
 class Writer final : public Receiver {
  public:
-  Writer(const std::string& path, pcap::Annotations& annotations)
-      : output(path, annotations, is_interrupted) {}
+  Writer(const std::string& path, pcap::Annotations& annotations, anonymize::Anonymizer* anonymizer)
+      : output(path, annotations, is_interrupted, anonymizer) {}
 
   void take_packet(const FoundPacket& packet) override { output.add(packet.frame, packet.record); }
   bool goes_on(double share) override {
@@ -182,9 +183,10 @@ int write_packets(const Options& options, const Query& query) {
   const Options::Recall& asked = options.recall;
   if (options.write != "-")
     refuse_inside(asked.folder, fs::weakly_canonical(fs::absolute(options.write)).parent_path());
-  pcap::Annotations annotations;
+  const auto anonymizer = anonymizer_for(options);
+  pcap::Annotations annotations, none;
   Search search{asked.folder, query, {.follows = asked.follows, .annotations = &annotations}};
-  Writer writer{options.write, annotations};
+  Writer writer{options.write, anonymizer ? none : annotations, anonymizer.get()};
   if (asked.follows) writer.output.begin();
   bool is_whole = false;
   for (bool is_last = false; !is_last; is_last ? void() : pause_for(100 * millisecond)) {
@@ -199,6 +201,8 @@ int write_packets(const Options& options, const Query& query) {
     throw std::runtime_error("interrupted, so the capture is not whole");
   if (writer.output.packets() != 0)
     fmt::print(stderr, "{} packets\n", grouped(writer.output.packets()));
+  if (writer.output.unparsed() != 0)
+    fmt::print(stderr, "{} packets dropped as unparsed\n", grouped(writer.output.unparsed()));
   return conclude(search, query, asked.folder, writer.output.packets() != 0);
 }
 
@@ -247,10 +251,11 @@ int save_alerts(const Options& options, const Query& query) {
   const Options::Recall& asked = options.recall;
   const recording::Folder exists{asked.folder};
   refuse_inside(asked.folder, asked.save);
+  const auto anonymizer = anonymizer_for(options);
   AlertLog log{asked.alerts, asked.follows};
   Evidence evidence{{asked.folder, asked.save,
                      read_word(asked.save_limit, "--save-limit", &config::Value::byte_count),
-                     asked.follows}};
+                     asked.follows, anonymizer.get()}};
   Keeper keeper{options.socket};
   std::uint64_t alerts = 0;
   for (Time next_save = 0; !is_interrupted() && !log.has_ended();) {
@@ -277,7 +282,8 @@ int save_alerts(const Options& options, const Query& query) {
        {std::pair{totals.there_already, "captures were there already"},
         {totals.missing, "alerts have no packets in the recording"},
         {totals.without_room, "flows were not saved, for --save-limit"},
-        {totals.incomplete, "captures lack packets; their comments say why"},
+        {totals.incomplete,
+         anonymizer ? "captures lack packets" : "captures lack packets; their comments say why"},
         {totals.cut_short, "captures are cut short, for --save-limit"},
         {log.alerts_without_flow(), "alerts name no flow or no time"},
         {log.bad_lines(), "lines are not JSON; --alerts takes Suricata's eve.json"}}) {

@@ -7,6 +7,7 @@
 
 #include "config/limits.hpp"
 #include "config/text.hpp"
+#include "pipeline/cli/anonymize.hpp"
 #include "stages/packet/protocols.hpp"
 #include "stages/registry.hpp"
 
@@ -98,6 +99,9 @@ FlagRun run_from_flags(Options options) {
           "with -r or -i, -c takes a number of packets; a configuration file names its own ports");
     actions.push_back(map({{"first", number(run.count)}}));
   }
+  refuse_replacing_key(options);
+  if (options.key_file)
+    actions.push_back(map({{"anonymize", map({{"key_file", scalar(*options.key_file)}})}}));
   if (options.snap_length != 0)
     actions.push_back(map({{"slice", number(std::clamp(options.snap_length, ethernet_header_size,
                                                        max_frame_size))}}));

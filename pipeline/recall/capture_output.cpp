@@ -10,11 +10,13 @@ void encode_packet(pcap::Format format, const pcap::PacketRecord& record, Bytes 
 }
 
 CaptureOutput::CaptureOutput(const std::string& path, pcap::Annotations& annotations,
-                             const std::function<bool()>& is_interrupted)
+                             const std::function<bool()>& is_interrupted,
+                             anonymize::Anonymizer* anonymizer)
     : format_(pcap::format_by_name(path)),
       file_(path, {}, false),
       preamble_(format_, "recall", annotations),
-      is_interrupted_(is_interrupted) {}
+      is_interrupted_(is_interrupted),
+      anonymizer_(anonymizer) {}
 
 void CaptureOutput::begin() {
   if (std::exchange(has_begun_, true)) return;
@@ -25,9 +27,18 @@ void CaptureOutput::begin() {
 void CaptureOutput::add(Bytes frame, const pcap::Record& record) {
   constexpr std::size_t buffer_size = 256 << 10;
   pcap::PacketRecord packet{record.time, frame.size(), frame.size() + record.cut};
+  if (anonymizer_ != nullptr) {
+    frame = anonymizer_->copy(frame, packet.wire_length);
+    packet.length = frame.size();
+    if (frame.empty()) {
+      ++unparsed_;
+      return;
+    }
+  }
   if (format_ == pcap::Format::pcapng) {
-    preamble_.annotate(record.annotation, packet);
-    packet.interface = preamble_.id_of(record.annotation.interface);
+    const Annotation annotation = anonymizer_ != nullptr ? Annotation{} : record.annotation;
+    preamble_.annotate(annotation, packet);
+    packet.interface = preamble_.id_of(annotation.interface);
   }
   encode_packet(format_, packet, frame, records_);
   ++packets_;

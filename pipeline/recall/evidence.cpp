@@ -259,9 +259,12 @@ void Evidence::open_case(const Alert& alert, const IndexedFlow& flow, const Shor
   while (entry != end && (entry->second.last < flow.first || entry->second.first > flow.last))
     ++entry;
   if (entry == end) {
+    // Addresses can be guessed from a Community ID, so an anonymized capture's name hides it.
+    auto id = load<std::uint64_t>(alert.id.data());
+    if (setting_.anonymizer != nullptr) id = setting_.anonymizer->map().digest(id);
     const std::string name =
-        fmt::format("{}-{:09}-{:02x}.pcapng", config::compact_date_text(flow.first),
-                    flow.first % second, fmt::join(Bytes{alert.id}.first(8), ""));
+        fmt::format("{}-{:09}-{:016x}.pcapng", config::compact_date_text(flow.first),
+                    flow.first % second, __builtin_bswap64(id));
     entry = cases_.emplace(alert.id, Case{setting_.folder + "/" + name, flow.first, flow.last});
     oldest_first_.push_back(entry);
     Case& fresh = entry->second;
@@ -333,6 +336,7 @@ void Evidence::begin_section(Case& saved) {
     pcap::add_option(comments, pcap::option::comment, alert.comment);
   for (const std::string& caveat : std::exchange(saved.caveats, {}))
     pcap::add_option(comments, pcap::option::comment, caveat);
+  if (setting_.anonymizer != nullptr) comments.clear();
   std::ranges::copy(pcap::file_header(pcap::Format::pcapng, {"recall"}, comments),
                     std::back_inserter(saved.pending));
 }
@@ -351,9 +355,13 @@ void Evidence::add_packet(Case& saved, const FoundPacket& packet) {
     if (is_due) pcap::add_option(comments, pcap::option::comment, alert.comment);
     return is_due;
   });
-  const Bytes frame = packet.frame;
-  const pcap::PacketRecord record{packet.record.time, frame.size(),
-                                  frame.size() + packet.record.cut, 0, comments};
+  Bytes frame = packet.frame;
+  const std::size_t on_wire = frame.size() + packet.record.cut;
+  if (setting_.anonymizer != nullptr) {
+    comments.clear();
+    frame = setting_.anonymizer->copy(frame, on_wire);
+  }
+  const pcap::PacketRecord record{packet.record.time, frame.size(), on_wire, 0, comments};
   const std::size_t size = record_size(pcap::Format::pcapng, record);
   // One flow must not take the room of all the others.
   if (bytes_ + size > setting_.most_bytes || saved.size + size > setting_.most_bytes / shares) {

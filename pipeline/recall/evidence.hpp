@@ -4,6 +4,7 @@
 
 #include "pipeline/recall/alert_log.hpp"
 #include "pipeline/recall/search.hpp"
+#include "stages/anonymize/anonymizer.hpp"
 
 namespace ringpipe::recall {
 
@@ -13,6 +14,8 @@ class Evidence {
     std::string recording, folder;
     std::uint64_t most_bytes = 0;  // of the whole folder
     bool follows = false;
+    // With one, the captures have no comments, since alerts and caveats name real addresses.
+    anonymize::Anonymizer* anonymizer = nullptr;
   };
   struct Totals {
     std::uint64_t saved = 0, there_already = 0, missing = 0, without_room = 0, cut_short = 0;

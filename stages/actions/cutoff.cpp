@@ -1,6 +1,7 @@
 // `cutoff`: passes the start of each flow. It drops the rest, keeps only its headers, or ends the
 // connection for the sensor.
 #include "stages/actions/action.hpp"
+#include "stages/actions/keep_headers.hpp"
 #include "stages/packet/bare_segment.hpp"
 
 namespace ringpipe {
@@ -30,23 +31,6 @@ struct Tags {
 // The top bit of the count under Tags::bytes: the sensor's copy of the connection has a gap or has
 // been closed. A tally of its own would not fit in the flow's entry.
 constexpr std::uint64_t cut_mark = std::uint64_t{1} << 47;
-
-// Through TCP, UDP, SCTP's common header or ICMP's; of anything else, through IP.
-std::size_t end_of_headers(const Headers& headers, Bytes frame) {
-  const InnerPacket ip = headers.inner_packet();
-  if (ip.payload == 0) return frame.size();
-  if (!ip.starts_transport) return ip.payload;
-  const auto* const tcp = wire::view<wire::Tcp>(frame, ip.payload);
-  switch (headers.inner().proto) {
-    case ip_protocol::tcp:
-      return tcp != nullptr ? ip.payload + std::max(tcp->size(), sizeof *tcp) : frame.size();
-    case ip_protocol::sctp: return ip.payload + 12;
-    case ip_protocol::udp:
-    case ip_protocol::icmp:
-    case ip_protocol::icmpv6: return ip.payload + 8;
-    default: return ip.payload;
-  }
-}
 
 // Gives the sensor an ACK each way, so that it inspects the last data now and not at its timeout,
 // and then a RST. False if this packet cannot be their model, or no buffer is free.
@@ -100,9 +84,7 @@ class Cutoff final : public Action {
       if (settings_.bytes != 0) mark_as_cut(*item.tracked->flow, *editor.flows);
       return editor.drop(item, DropReason{"cutoff"});
     }
-    const Headers& headers = editor.headers(item);
-    const std::size_t end = end_of_headers(headers, editor.linearizer.view(item.packet));
-    if (end < item.packet->pkt_len) editor.truncate(item, end);
+    keep_headers(item, editor);
   }
 
   // A packet that cannot be the model for the closing ones passes, so the sensor's copy has no gap.

@@ -51,8 +51,10 @@ FileOutput::FileOutput(const PortContext& context, Format format)
     : Port(context),
       format_(format),
       sent_(new_sent_counter()),
-      annotations_(context.state.get<pcap::Annotations>("annotations")),
-      preamble_(format, context.config.name, *annotations_) {}
+      is_anonymized_(context.config.is_anonymized),
+      annotations_(is_anonymized_ ? std::make_shared<pcap::Annotations>()
+                                  : context.state.get<pcap::Annotations>("annotations")),
+      preamble_(format, is_anonymized_ ? "anonymized" : context.config.name, *annotations_) {}
 
 std::unique_ptr<Sink> FileOutput::sink(unsigned /*queue*/) {
   return std::make_unique<ChunkSink>(*this);
@@ -76,8 +78,10 @@ pcap::ChunkWriter::Reports FileOutput::reports() {
 bool FileOutput::add(Packet* packet) {
   pcap::PacketRecord record{time_of(packet), packet->pkt_len, wire_length(packet)};
   if (format_ == Format::pcapng) {
-    preamble_.annotate(
-        (packet->ol_flags & is_annotated) != 0 ? meta(packet).annotation : Annotation{}, record);
+    preamble_.annotate((packet->ol_flags & is_annotated) != 0 && !is_anonymized_
+                           ? meta(packet).annotation
+                           : Annotation{},
+                       record);
     if (record.length < wire_length(packet))
       has_cut_packets_.store(true, std::memory_order_relaxed);
   }

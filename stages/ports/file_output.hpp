@@ -21,6 +21,7 @@ class FileOutput : public Port {
 
   const pcap::Format format_;
   Traffic& sent_;
+  const bool is_anonymized_;  // so its file gets none of the inputs' names, comments and secrets
   std::shared_ptr<pcap::Annotations> annotations_;
   pcap::Preamble preamble_;
   pcap::ChunkWriter* writer_ = nullptr;  // which the derived class has, and sets here

@@ -90,7 +90,9 @@ class RuleTable::Compiler {
     for (std::size_t port = 0; port < config_.ports.size(); ++port) {
       if ((rule.outputs & config::port_bit(port)) != 0 && !config_.ports[port].is_file)
         only_to_files = false;
-      if ((rule.outputs & config::port_bit(port)) != 0 && config_.ports[port].is_recording)
+      // A notice of a cut names the flow by its real addresses.
+      if ((rule.outputs & config::port_bit(port)) != 0 && config_.ports[port].is_recording &&
+          !config_.ports[port].is_anonymized)
         rule.recordings.push_back(CutNotices::of(state_, config_.ports[port], port));
     }
     std::map<std::string, int> seen;

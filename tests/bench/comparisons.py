@@ -10,6 +10,7 @@ import flow_table
 import inputs
 import interfaces
 import socket_ports
+from anonymizing import anonymizing
 from figures import LESS_IS_BETTER, Comparison
 from harness import BINARY, Daemon, Processes, get, write_config
 from inputs import TRAFFIC
@@ -222,5 +223,5 @@ def measure(comparison, runs):
 
 
 ALL = broker.COMPARISONS
-ALL += forwarding, beside_the_release, rule_sets, two_cores, pool_handler, scraping, file_jobs, starting
+ALL += forwarding, beside_the_release, rule_sets, two_cores, pool_handler, scraping, file_jobs, starting, anonymizing
 ALL += interfaces.COMPARISONS + flow_table.COMPARISONS + socket_ports.COMPARISONS

@@ -6,7 +6,7 @@ from harness import ROOT
 # A folder may include only those before it. Files that lie loose in a top folder come last in it.
 LAYERS = """
     lfq config
-    stages/base stages/packet stages/pcap stages/rings stages/flows stages/recording
+    stages/base stages/packet stages/anonymize stages/pcap stages/rings stages/flows stages/recording
     stages/ports stages/actions stages/rules stages
     pipeline/plan pipeline/runtime pipeline/metrics pipeline/control pipeline/recall
     pipeline/kubernetes pipeline/cli pipeline

@@ -51,6 +51,7 @@ rules:
     filter: tcp
     apply: [decap, strip_vlan, {dedup: {window: 5ms, ignore: [dscp], per_vlan: true}}, {push_vlan: 1}, {slice: 64},
             {sample: 2}, {limit: 5kpps}, {first: 9}, {cutoff: {bytes: 1KB, packets: 9, then: headers}},
+            {anonymize: {key_file: anon.key, only: [10.0.0.0/8], payload: keep}}, headers,
             {vxlan: {vni: 1, src: 10.0.0.1, dst: [{address: 10.0.0.2, mac: "02:00:00:00:00:02", weight: 2}],
                      src_mac: "02:00:00:00:00:01", dst_mac: "02:00:00:00:00:02", port: 4789, ttl: 9}}]
     forward: [w]
@@ -85,6 +86,7 @@ def surroundings(own_directory, monkeypatch):
     pathlib.Path("names.txt").write_text("b.example\n")
     pathlib.Path("labels.txt").write_text("10.0.0.1 web\n")
     pathlib.Path("pods.txt").write_text("veth*\n")
+    pathlib.Path("anon.key").write_text("5a" * 32)
     monkeypatch.setenv("PCIDEVICE_INTEL_COM_SRIOV_DPDK", "0000:3b:02.0")
     monkeypatch.setenv("NODE_ADDRESS", "192.0.2.1")
 

@@ -1,5 +1,5 @@
 # run.sh sets up the build that these need.
-foreach target : ['parser', 'reader', 'loader', 'tls', 'quic', 'index']
+foreach target : ['parser', 'reader', 'loader', 'tls', 'quic', 'index', 'anonymize']
   executable(target + '_fuzzer', target + '_fuzzer.cpp', dependencies: stages_dep,
              link_args: '-fsanitize=fuzzer')
 endforeach

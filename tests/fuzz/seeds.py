@@ -4,6 +4,7 @@ import sys
 import tempfile
 
 sys.path.insert(0, str(pathlib.Path(__file__).resolve().parents[1] / "e2e"))
+from address_carriers import UNDERSTOOD  # noqa: E402
 from flows import client_hello, quic_initial, tls_records  # noqa: E402
 from harness import CAPTURES, PUBLIC_CAPTURES, ROOT, ringpipe  # noqa: E402
 from packets import frame, in_vxlan, numbered, parse, pcap, pcapng, timed  # noqa: E402
@@ -18,6 +19,11 @@ def parser():
     yield from (wrap(frame(tcp=True)) for wrap in WRAPPERS.values())
     for capture in PUBLIC_CAPTURES + OF_WRAPPERS:
         yield from (packet.data[:300] for packet in parse(ringpipe("run", "-r", capture, "-w", "-").stdout)[:12])
+
+
+def anonymize():
+    yield from parser()
+    yield from UNDERSTOOD.values()
 
 
 def reader():
@@ -58,6 +64,6 @@ def index():
 if __name__ == "__main__":
     directory = pathlib.Path(sys.argv[2])
     directory.mkdir(parents=True)
-    makers = {make.__name__: make for make in (parser, reader, loader, tls, quic, index)}
+    makers = {make.__name__: make for make in (parser, reader, loader, tls, quic, index, anonymize)}
     for number, seed in enumerate(makers[sys.argv[1]]()):
         (directory / str(number)).write_bytes(seed)

@@ -1,0 +1,17 @@
+// What `--anonymize KEY_FILE` gives to the commands that write packets themselves.
+#pragma once
+
+#include <memory>
+
+#include "pipeline/cli/commands.hpp"
+#include "stages/anonymize/anonymizer.hpp"
+
+namespace ringpipe::cli {
+
+// Throws config::Error if -w names the key file.
+void refuse_replacing_key(const Options& options);
+
+// Null without that flag. Throws config::Error for a key that is refused.
+std::unique_ptr<anonymize::Anonymizer> anonymizer_for(const Options& options);
+
+}  // namespace ringpipe::cli
