@@ -19,6 +19,9 @@ void ParseStage::apply(Change& change) {
   for (const auto& [port, writer] : change.added_outputs) outputs().add_writer(port, *writer);
   rules_.swap(change.rules);
   router_.follow(*rules_, change.room);
+  const bool cuts_early = rules_->cuts_early() && setting_.shares_lcore_with_rx;
+  router_.hint_to(cuts_early ? &early_cutter_.hints : nullptr);
+  if (cuts_early) early_cutter_.follow(*rules_, *flows_);
 }
 
 std::size_t ParseStage::poll() {
@@ -45,11 +48,11 @@ std::size_t ParseStage::route_burst() {
   if (finished_) return 0;
   if (outputs().blocked()) return outputs().flush();
 
-  // A flow's counts are of the packets that a wire would carry, so a table needs them finished.
+  // Flows see more of finished packets, so only an inline link's super-frames stay whole for them.
   const bool tracks = flows_ != nullptr;
-  const Intake::Mode mode{rules_->needs_finished_packets() || tracks,
-                          setting_.may_hold_fragments && (rules_->needs_whole_flows() || tracks),
-                          input_.is_parsed};
+  const Intake::Mode mode{
+      rules_->needs_finished_packets() || (tracks && (!rules_->is_inline() || setting_.sheds)),
+      setting_.may_hold_fragments && (rules_->needs_whole_flows() || tracks), input_.is_parsed};
   std::size_t moved =
       intake_.take(burst_, mode, ledger_, [this](Packets room) { return read_input(room); });
   if (moved == 0) moved = intake_.release(burst_, has_input_ended_ || must_release_fragments_);

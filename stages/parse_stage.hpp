@@ -6,7 +6,7 @@
 #include "stages/packet/survey.hpp"
 #include "stages/rings/intake.hpp"
 #include "stages/rings/stage.hpp"
-#include "stages/rules/router.hpp"
+#include "stages/rules/early_cutter.hpp"
 
 namespace ringpipe {
 
@@ -19,6 +19,7 @@ class ParseStage final : public Stage {
     bool may_hold_fragments = true;
     bool sheds = false;
     bool shares_lcore_with_tx = false;
+    bool shares_lcore_with_rx = false;
   };
 
   struct Input {
@@ -64,6 +65,12 @@ class ParseStage final : public Stage {
   [[nodiscard]] bool has_backlog() const {
     return (intake_.has_backlog() || input_.ring->holds_chains()) && !router_.outputs.blocked();
   }
+  // For the RX stage of its lcore. Null unless the rules allow it and no packet waits for them.
+  EarlyCutter* early_cutter() {
+    return rules_->cuts_early() && input_.ring->is_empty() && !intake_.has_backlog() && !is_closed_
+               ? &early_cutter_
+               : nullptr;
+  }
   // Null unless it tracks them.
   [[nodiscard]] FlowTable* flows() const { return flows_; }
   [[nodiscard]] const Survey& survey() const { return survey_; }
@@ -83,6 +90,7 @@ class ParseStage final : public Stage {
   Router router_;
   Intake intake_;
   Survey survey_;
+  EarlyCutter early_cutter_{router_, survey_, ledger_};
   Burst burst_;
 };
 

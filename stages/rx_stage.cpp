@@ -42,6 +42,7 @@ RxStage::RxStage(CapturePoints& captures, std::size_t ring_size,
 void RxStage::rewire(Wiring& wiring) {
   std::swap(wiring_, wiring);
   turn_ = 0;
+  has_judge_ = true;  // A source may have been given one by another lcore.
 }
 
 std::size_t RxStage::poll() {
@@ -96,16 +97,38 @@ std::size_t RxStage::steer() {
                                     [this](Packets room) { return receive(room); });
   if (moved == 0 && intake_->holds_fragments())
     moved = intake_->release(burst, must_release_fragments_ || !has_live_source());
+  FlowHomes* const homes = wiring_.homes;
+  if (homes != nullptr) note_supply(burst.size != 0);
+  if (burst.size == 0) return moved;
+
+  std::array<std::uint64_t, Burst::capacity> hashes;  // NOLINT(*-member-init): filled first
   for (std::size_t i = 0; i < burst.size; ++i) {
     const Headers& headers = burst.headers[i];
-    copy_headers(headers, carried_headers(burst.packets[i]));
     // Rotated, or each parse stage would see only a band of what `balance` hashes.
-    const std::uint64_t hash =
-        std::rotl(hash_conversation(headers.conversation(), wiring_.by_addresses), 32);
-    wiring_.writers[scale_hash(hash, wiring_.writers.size())].add(burst.packets[i]);
+    hashes[i] = std::rotl(hash_conversation(headers.conversation(), wiring_.by_addresses), 32);
+    if (homes != nullptr) homes->prefetch(hashes[i]);
+    copy_headers(headers, carried_headers(burst.packets[i]));
   }
-  if (burst.size != 0) flush(intake_->may_have_chained());
+  const unsigned epoch = homes != nullptr ? homes->epoch_at(last_supplied_) : 0;
+  for (std::size_t i = 0; i < burst.size; ++i) {
+    std::size_t stage = scale_hash(hashes[i], wiring_.writers.size());
+    // A NIC spreads a tunnel's packets by their outer headers, which says nothing of their flows.
+    const bool is_spread = (wiring_.spread_ports & config::port_bit(burst.packets[i]->port)) != 0 &&
+                           !burst.headers[i].has_inner;
+    if (homes != nullptr)
+      stage =
+          homes->stage_of(hashes[i], epoch, is_spread ? wiring_.own_stage : std::nullopt, stage);
+    wiring_.writers[stage].add(burst.packets[i]);
+  }
+  flush(intake_->may_have_chained());
   return moved;
+}
+
+void RxStage::note_supply(bool has_packets) {
+  const Time now = steady_time();
+  if (has_packets) last_supplied_ = now;
+  if (wiring_.own_stage)
+    wiring_.homes->note_supply(*wiring_.own_stage, now - last_supplied_ < second);
 }
 
 std::size_t RxStage::flush(bool may_chain) {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "stages/ports/arrival_merger.hpp"
+#include "stages/rings/flow_homes.hpp"
 #include "stages/rings/intake.hpp"
 #include "stages/rings/ring_writer.hpp"
 #include "stages/rings/stage.hpp"
@@ -22,6 +23,9 @@ class RxStage final : public Stage {
     std::vector<Source*> turns;       // the mergers, and the sources that are in none
     std::vector<RingWriter> writers;  // if there are several, the stage steers among them
     bool by_addresses = false;
+    FlowHomes* homes = nullptr;            // null if the hash alone steers
+    std::optional<std::size_t> own_stage;  // the writer to the parse stage on this lcore
+    config::PortSet spread_ports = 0;      // those whose queues are read by several lcores
   };
 
   // `steering` is needed if the stage may ever have several writers.
@@ -43,6 +47,13 @@ class RxStage final : public Stage {
   // Drops what has been read ahead from a source that no stage reads any longer.
   void retire(Source& source) { source.staged.abandon(ledger_); }
 
+  // Before a poll. `judge` is null unless the parse stage on this lcore is ready for it.
+  void cut_early_by(EarlyCut* judge) {
+    if (captures_.active() || !is_at_rest()) judge = nullptr;
+    if (judge == nullptr && !has_judge_) return;
+    has_judge_ = judge != nullptr;
+    for (Source* const source : wiring_.sources) source->cut_early_by(judge);
+  }
   std::size_t poll() override;
   void prepare(Wait& wait) override;
   void abandon() override;
@@ -57,6 +68,7 @@ class RxStage final : public Stage {
   std::size_t receive(Packets room);
   std::size_t pass_on();
   std::size_t steer();
+  void note_supply(bool has_packets);
   std::size_t flush(bool may_chain = true);
 
   CapturePoints& captures_;
@@ -69,6 +81,8 @@ class RxStage final : public Stage {
   bool may_have_chained_ = true;
   bool is_blocked_ = false, is_paused_ = false, is_draining_ = false;
   bool must_release_fragments_ = false;
+  bool has_judge_ = false;
+  Time last_supplied_ = 0;
 };
 
 }  // namespace ringpipe

@@ -7,6 +7,7 @@
 #include "pipeline/plan/pool_size.hpp"
 #include "stages/actions/action.hpp"
 #include "stages/base/huge_memory.hpp"
+#include "stages/rings/flow_homes.hpp"
 
 namespace ringpipe {
 namespace {
@@ -61,6 +62,8 @@ void add_flows(const Plan& plan, const config::Config& config, const config::Flo
   uses.push_back(
       {"server names, and ClientHellos that are not whole yet",
        stages * (NameStore::bytes_for(plan.flows_per_stage) + HelloCollector::bytes() + rounding)});
+  if (plan.spread_ports != 0)
+    uses.push_back({"which lcore has each flow", FlowHomes::bytes_for(flows.capacity)});
   const std::size_t outlets = (flows.log.empty() ? 0 : 1) + (flows.ipfix ? 1 : 0);
   if (outlets != 0)
     uses.push_back(

@@ -30,6 +30,7 @@ class Planner {
     choose_modes();
     problems_.throw_if_any();
     assign_inputs();
+    find_spread_ports();
     connect_rx_to_parse();
     connect_parse_to_tx();
     size_pool();
@@ -165,6 +166,16 @@ class Planner {
       plan_.warnings.emplace_back(
           "with \"dispatch: local\", a flow whose packets come through several lcores' queues is "
           "tracked as several");
+    }
+  }
+
+  // A parse stage whose lcore reads nothing has to be fed by the hash.
+  void find_spread_ports() {
+    if (!plan_.steers() || !config_.flows || rx_ != parse_) return;
+    for (std::size_t id = 0; id < config_.ports.size(); ++id) {
+      const config::Port& port = config_.ports[id];
+      if (port.is_read && port.queues > 1 && (plan_.merged_ports & config::port_bit(id)) == 0)
+        plan_.spread_ports |= config::port_bit(id);
     }
   }
 

@@ -49,6 +49,9 @@ struct Plan {
   // `dispatch: hash` goes by the address pair, and not the five-tuple, where a `balance` does. Such
   // a sensor relates a pair's flows to one another, as FTP's, so it needs them all in order.
   bool steers_by_addresses = false;
+  // The inputs whose queues are read by several lcores, if each of those may keep the flows that it
+  // sees first.
+  config::PortSet spread_ports = 0;
   bool may_steer = false;        // now, or after some reload
   bool carries_headers = false;  // each buffer has room for its packet's Headers
   std::size_t flows_per_stage = 0;

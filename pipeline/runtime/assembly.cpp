@@ -47,6 +47,12 @@ Pipeline::Pipeline(const config::Config& config, const Plan& plan)
 void Pipeline::add_stages(const config::Config& config, const Plan& plan) {
   const Intake::Setting intake{!config.reads_only_files(), config.reassemble, config.separation(),
                                std::min(burst_size, config.ring_size)};
+  if (config.flows && plan.spread_ports != 0) {
+    const config::Flows::Timeouts& timeouts = config.flows->timeouts;
+    homes_ = std::make_unique<FlowHomes>(
+        plan.parse_stages, config.flows->capacity,
+        std::max({timeouts.opening, timeouts.tcp, timeouts.other, 60 * second}));
+  }
   std::size_t parse_stages = 0;
   for (const Plan::Lcore& planned : plan.lcores) {
     Lcore& lcore = lcores_.emplace_back(reports_, config.idle, planned.shares_cpu);
@@ -59,7 +65,7 @@ void Pipeline::add_stages(const config::Config& config, const Plan& plan) {
           lcore.captures,
           ParseStage::Setting{parse_stages++, intake, ports_.states(),
                               plan.dispatch != config::Dispatch::shared,
-                              plan.when_full == config::WhenFull::shed, planned.tx});
+                              plan.when_full == config::WhenFull::shed, planned.tx, planned.rx});
       lcore.parse->report_losses_to(run_.deliveries);
     }
     if (planned.tx) {
@@ -220,6 +226,9 @@ void Pipeline::wire_inputs(NextState& next) {
       writers.emplace_back(next.parse_rings[ring], when_full, lcores_[i].waker);
     LcoreChange& change = *next.changes[i];
     change.wiring.emplace(in_order, others, std::move(writers), plan.steers_by_addresses);
+    change.wiring->homes = homes_.get();
+    change.wiring->spread_ports = plan.spread_ports;
+    if (lcores_[i].parse) change.wiring->own_stage = plan.lcores[i].parse_ring;
     for (const auto [port, index] :
          plan_.lcores.empty() ? std::vector<Plan::Queue>{} : plan_.lcores[i].inputs) {
       if (has(next.removed, port))

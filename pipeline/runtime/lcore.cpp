@@ -59,7 +59,10 @@ void Lcore::abandon() {
 }
 
 std::size_t Lcore::poll_stages() {
+  EarlyCutter* const cutter = rx && parse ? parse->early_cutter() : nullptr;
+  if (rx) rx->cut_early_by(cutter);
   std::size_t moved = rx ? rx->poll() : 0;
+  if (cutter != nullptr) moved += cutter->take_count();
   for (int round = 0; round < most_repeats; ++round) {
     moved += parse ? parse->poll() : 0;
     for (int repeat = 0; tx && repeat < most_repeats; ++repeat) {

@@ -123,6 +123,8 @@ class Pipeline {
   std::shared_ptr<const RuleTable> rules_;
   std::deque<PacketRing> parse_rings_;  // the first of the plan's
   std::unique_ptr<FlowKeeper> flows_;
+  // Only from the start, since live flows must stay where the hash has put them.
+  std::unique_ptr<FlowHomes> homes_;
   Reports reports_;
   std::deque<Lcore> lcores_;
   Monitor monitor_;

@@ -5,6 +5,7 @@
 #include <span>
 
 #include "config/loader.hpp"
+#include "stages/actions/cut_hints.hpp"
 #include "stages/base/registered.hpp"
 #include "stages/base/shared_state.hpp"
 #include "stages/flows/flow_table.hpp"
@@ -23,6 +24,7 @@ struct ActionPacket {
   const Headers* original{};               // as it arrived, with what its first fragment added
   const TrackedPacket* tracked = nullptr;  // if the run has a flow table
   std::uint32_t match{};                   // its place in the router's RuleMatches
+  bool repeats_headers = false;  // `dedup` has seen its TCP segment's headers; see repeats_in
   IpPacket unwrapped{};  // where `decap` has left a sound IP packet, which saves parsing; or zeros
 };
 
@@ -79,6 +81,7 @@ class PacketEditor {
   Linearizer& linearizer;
   std::size_t stage;  // among the parse stages
   FlowTable* flows = nullptr;
+  CutHints* hints = nullptr;          // set while the rule's flows may come to be cut early
   bool has_chained = false;           // an edit has left a packet in several buffers
   std::vector<Invention> inventions;  // which the router takes after each action
 
@@ -100,10 +103,17 @@ class PacketEditor {
 
 class Action {
  public:
+  // What it does to plain TCP that its rule cuts off, which must be known without the payload if
+  // such frames are to be cut early.
+  enum class Early : std::uint8_t { unknown, nothing_that_counts, dedups, cuts };
   struct Traits {
     bool reads_flow = false;  // the conversation in ActionPacket::original
     bool reads_payload = false;
     bool needs_finished_packets = false;  // no GSO super-frame or pending checksum offload
+    Early early = Early::unknown;
+  };
+  struct Repeats {
+    std::size_t packets = 0, bytes = 0;
   };
 
   explicit Action(Traits traits) : traits_(traits) {}
@@ -112,6 +122,18 @@ class Action {
   virtual ~Action() = default;
 
   virtual void apply(std::span<ActionPacket> batch, PacketEditor& editor) const = 0;
+  // For one that `cuts`: true if it drops this packet, which then needs no `apply`.
+  virtual bool would_drop(const TrackedPacket& /*packet*/, Time /*now*/,
+                          FlowTable& /*flows*/) const {
+    return false;
+  }
+  // For one that `dedups`: the segments whose headers it has seen, and it remembers the others.
+  // That is enough for packets that are dropped either way, and only decides what they are counted
+  // as.
+  [[nodiscard]] virtual Repeats repeats_in(const TcpFrame& /*frame*/, Time /*now*/,
+                                           std::size_t /*stage*/) const {
+    return {};
+  }
   // For the control thread: what the operator should be told of its rule. Each is given once.
   [[nodiscard]] virtual std::string take_advice() const { return {}; }
   [[nodiscard]] const Traits& traits() const { return traits_; }

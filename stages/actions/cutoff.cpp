@@ -59,7 +59,8 @@ bool close_for_sensor(ActionPacket& item, PacketEditor& editor) {
 class Cutoff final : public Action {
  public:
   Cutoff(const Settings& settings, const ActionContext& context)
-      : Action({}),
+      : Action({.needs_finished_packets = true,
+                .early = settings.then != Settings::Then::headers ? Early::cuts : Early::unknown}),
         settings_(settings),
         tags_(context.state.get<Tags>(context.identity, context.state)) {}
 
@@ -77,12 +78,37 @@ class Cutoff final : public Action {
     }
   }
 
+  bool would_drop(const TrackedPacket& packet, Time now, FlowTable& flows) const override {
+    FlowEntry& flow = *packet.flow;
+    if (!flow.meets_cutoff || flows.is_kept(flow)) return false;
+    if (settings_.then == Settings::Then::close) {
+      const Tallies::Tally* const state = flows.tally(flow, tags_->bytes);
+      return state != nullptr && (*state & cut_mark) != 0;
+    }
+    if (budget_for(packet, now, flows)) return false;
+    if (settings_.bytes != 0) mark_as_cut(flow, flows);
+    return true;
+  }
+
  private:
+  // What a packet that passes is added to. Either may be null.
+  struct Budget {
+    Tallies::Tally* bytes = nullptr;
+    Tallies::Tally* packets = nullptr;
+  };
+
+  // A packet's original may have been cut early, when `dedup` saw only its headers.
+  static void drop(ActionPacket& item, PacketEditor& editor) {
+    if (editor.hints != nullptr && item.original->is_plain())
+      editor.hints->add(item.original->outer);
+    editor.drop(item, item.repeats_headers ? DropReason{"duplicate"} : DropReason{"cutoff"});
+  }
+
   void cut(ActionPacket& item, PacketEditor& editor) const {
     if (settings_.then != Settings::Then::headers) {
       // A reload may ask for `close`, for which it is too late once the sensor's copy has a gap.
       if (settings_.bytes != 0) mark_as_cut(*item.tracked->flow, *editor.flows);
-      return editor.drop(item, DropReason{"cutoff"});
+      return drop(item, editor);
     }
     keep_headers(item, editor);
   }
@@ -94,14 +120,13 @@ class Cutoff final : public Action {
     const Tallies::Tally* const state = flows.tally(*packet.flow, tags_->bytes);
     if (state == nullptr || packet.is_rival_syn) return;
     if ((*state & cut_mark) != 0) {
-      if (!packet.is_icmp_error || !settings_.only_encrypted)
-        editor.drop(item, DropReason{"cutoff"});
+      if (!packet.is_icmp_error || !settings_.only_encrypted) drop(item, editor);
       return;
     }
     if (passes(item, flows) || packet.is_last_ack || packet.is_icmp_error) return;
     // Without both sequence numbers, the sensor has seen no connection that could be closed.
     if (packet.next_sequence[0] == 0 || packet.next_sequence[1] == 0) {
-      editor.drop(item, DropReason{"cutoff"});
+      drop(item, editor);
     } else if (!close_for_sensor(item, editor)) {
       return;
     }
@@ -112,13 +137,22 @@ class Cutoff final : public Action {
     if (Tallies::Tally* const state = flows.tally(flow, tags_->bytes)) *state |= cut_mark;
   }
 
-  // Takes the packet from the flow's budget. A flow that has no room for its count is not cut off.
-  bool passes(const ActionPacket& item, FlowTable& flows) const {
-    const TrackedPacket& packet = *item.tracked;
+  // Takes the packet from the flow's budget.
+  [[gnu::always_inline]] bool passes(const ActionPacket& item, FlowTable& flows) const {
+    const std::optional<Budget> budget = budget_for(*item.tracked, time_of(item.packet), flows);
+    if (!budget) return false;
+    if (budget->bytes != nullptr) *budget->bytes += item.tracked->bytes;
+    if (budget->packets != nullptr) *budget->packets += 1;
+    return true;
+  }
+
+  // None if the packet is to be cut. A flow that has no room for its count is not cut off.
+  [[gnu::always_inline]] std::optional<Budget> budget_for(const TrackedPacket& packet, Time now,
+                                                          FlowTable& flows) const {
     FlowEntry& flow = *packet.flow;
-    if (!packet.opens_or_closes && flows.is_shunted(flow)) return false;
-    if (flow.is_shared || (settings_.only_encrypted && !packet.is_ciphertext)) return true;
-    if (settings_.every != 0) renew_if_due(flow, time_of(item.packet), flows);
+    if (!packet.opens_or_closes && flows.is_shunted(flow)) return std::nullopt;
+    if (flow.is_shared || (settings_.only_encrypted && !packet.is_ciphertext)) return Budget{};
+    if (settings_.every != 0) renew_if_due(flow, now, flows);
 
     const Tallies::Tag side = settings_.each_way && packet.from_dst ? 1 : 0;
     const auto tally = [&](std::uint64_t limit, Tallies::Tag tag) {
@@ -133,11 +167,9 @@ class Cutoff final : public Action {
       bytes = tally(settings_.bytes, tags_->bytes);  // it may have moved
     if (!packet.opens_or_closes &&
         (is_spent(bytes, settings_.bytes) || is_spent(packets, settings_.packets))) {
-      return false;
+      return std::nullopt;
     }
-    if (bytes != nullptr) *bytes += packet.bytes;
-    if (packets != nullptr) *packets += 1;
-    return true;
+    return Budget{bytes, packets};
   }
 
   // Periods follow one another from the flow's first packet that counts. A tally holds the start of

@@ -54,7 +54,8 @@ ActionPacket::IpPacket inner_ip(const Headers& headers, std::size_t begin, const
 
 class Decap final : public Action {
  public:
-  Decap(NoSettings /*none*/, const ActionContext& /*context*/) : Action({}) {}
+  Decap(NoSettings /*none*/, const ActionContext& /*context*/)
+      : Action({.early = Early::nothing_that_counts}) {}
 
   void apply(std::span<ActionPacket> batch, PacketEditor& editor) const override {
     for (ActionPacket& item : batch) {

@@ -64,7 +64,7 @@ std::array<Start, 2> start_masks(std::uint8_t ignored_class_bits) {
 class Dedup final : public Action {
  public:
   Dedup(const Settings& settings, const ActionContext& context)
-      : Action({.reads_payload = true, .needs_finished_packets = true}),
+      : Action({.reads_payload = true, .needs_finished_packets = true, .early = Early::dedups}),
         settings_(settings),
         separate_(context.separate),
         masks_(start_masks(settings.ignored_class_bits)),
@@ -94,16 +94,93 @@ class Dedup final : public Action {
       if (is_duplicate) editor.drop(item, DropReason{"duplicate"});
       ++key;
     }
+    if (editor.hints != nullptr) remember_headers(batch, keys, editor);
+  }
+
+  [[nodiscard]] Repeats repeats_in(const TcpFrame& frame, Time now,
+                                   std::size_t stage) const override {
+    const SeenTable& table = *tables_[stage];
+    const std::uint64_t common = hash_of_headers(frame, *frame.headers, table);
+    std::array<SeenTable::Key, burst_size> keys;  // NOLINT(*-member-init): filled first
+    Repeats repeats;
+    for (std::uint32_t first = 0; first < frame.segments; first += keys.size()) {
+      const std::uint32_t count = std::min<std::uint32_t>(keys.size(), frame.segments - first);
+      for (std::uint32_t i = 0; i < count; ++i)
+        keys[i] = identify_segment(frame, first + i, common, table);
+      for (std::uint32_t i = 0; i < count; ++i) {
+        if (!table.seen_before(keys[i], now, settings_.window)) continue;
+        ++repeats.packets;
+        repeats.bytes += frame.header_size() + frame.length_of(first + i);
+      }
+    }
+    return repeats;
   }
 
   [[nodiscard]] std::string take_advice() const override { return split_vlans_.take_advice(); }
 
  private:
+  // `now` is read only with `per_vlan`.
+  [[nodiscard]] std::uint64_t salt_for(const Headers& now, const Headers& original) const {
+    std::uint64_t salt = salts_[0];
+    if (settings_.per_vlan) salt = mix(salt + vlan_of(now, original));
+    if (separate_.any()) salt = mix(salt + network_of(original, separate_).number());
+    return salt;
+  }
+
+  // One copy of a TCP segment may be cut early while another comes this way.
+  [[gnu::noinline]] void remember_headers(std::span<ActionPacket> batch,
+                                          std::span<SeenTable::Key> keys,
+                                          PacketEditor& editor) const {
+    const SeenTable& table = *tables_[editor.stage];
+    for (std::size_t i = 0; i < batch.size(); ++i) {
+      ActionPacket& item = batch[i];
+      keys[i] = {};
+      if (item.packet == nullptr || item.original->content != Content::tcp) continue;
+      if (const auto frame = TcpFrame::of(first_segment(item.packet), editor.headers(item), 0))
+        keys[i] =
+            identify_segment(*frame, 0, hash_of_headers(*frame, *item.original, table), table);
+    }
+    for (std::size_t i = 0; i < batch.size(); ++i) {
+      batch[i].repeats_headers =
+          keys[i].bucket != nullptr &&
+          table.seen_before(keys[i], time_of(batch[i].packet), settings_.window);
+    }
+  }
+
+  // Of what all of a super-frame's segments have in common.
+  [[nodiscard]] std::uint64_t hash_of_headers(const TcpFrame& frame, const Headers& original,
+                                              const SeenTable& table) const {
+    using wire::Tcp;
+    const Bytes ip = frame.bytes.subspan(frame.headers->network);
+    const Bytes options{reinterpret_cast<const std::uint8_t*>(frame.tcp + 1),
+                        frame.tcp->size() - sizeof(Tcp)};
+    const bool is_ipv4 = frame.headers->outer.family == Family::ipv4;
+    const std::uint64_t traits = load<std::uint32_t>(ip.data()) & masks_[is_ipv4 ? 0 : 1].first &
+                                 (is_ipv4 ? 0xffff : 0xffffffff);
+    const std::uint64_t flags = frame.tcp->flags & ~(Tcp::push | Tcp::window_reduced);
+    const std::uint64_t fields =
+        std::uint64_t{frame.tcp->acknowledgement} << 32 | flags << 16 | frame.tcp->window;
+    const std::uint64_t direction = frame.headers->outer.is_descending() ? 1ULL << 32 : 0;
+    const std::uint64_t salt = salt_for(*frame.headers, original) + traits + direction;
+    return multiply_and_fold(hash_flow(frame.headers->outer) ^ salt, fields ^ salts_[1]) +
+           hash_content(options, table.secret.data());
+  }
+
+  [[nodiscard]] static SeenTable::Key identify_segment(const TcpFrame& frame, std::uint32_t segment,
+                                                       std::uint64_t common,
+                                                       const SeenTable& table) {
+    const FlowKey& flow = frame.headers->outer;
+    const auto* const ip = wire::view<wire::Ipv4>(frame.bytes, frame.headers->network);
+    const std::uint16_t id = flow.family == Family::ipv4 ? ip->id + segment : 0;
+    const std::uint64_t sequence = frame.tcp->sequence + segment * frame.segment_size;
+    const std::uint64_t own = sequence << 32 | std::uint32_t{id} << 16 | frame.length_of(segment);
+    return table.key_of(mix(common + own), common);
+  }
+
   // None for a packet that is cut inside its headers, and so looks like many others.
   SeenTable::Key identify(ActionPacket& item, PacketEditor& editor, const SeenTable& table) const {
-    std::uint64_t salt = salts_[0];
-    if (settings_.per_vlan) salt = mix(salt + vlan_of(editor.headers(item), *item.original));
-    if (separate_.any()) salt = mix(salt + network_of(*item.original, separate_).number());
+    const std::uint64_t salt =
+        salt_for(settings_.per_vlan ? editor.headers(item) : *item.original, *item.original);
     std::size_t length = item.unwrapped.length;
     Bytes ip{data(item.packet) + item.unwrapped.begin, length};
     if (length == 0) {

@@ -6,7 +6,8 @@ namespace {
 
 class StripVlan final : public Action {
  public:
-  StripVlan(NoSettings /*none*/, const ActionContext& /*context*/) : Action({}) {}
+  StripVlan(NoSettings /*none*/, const ActionContext& /*context*/)
+      : Action({.early = Early::nothing_that_counts}) {}
 
   void apply(std::span<ActionPacket> batch, PacketEditor& editor) const override {
     for (ActionPacket& item : batch) {

@@ -101,7 +101,8 @@ struct TrackedPacket {
   bool is_rival_syn : 1 = false;  // it may be the start of a new connection, and not of this flow
   // The rest is set only while the table follows streams.
   bool is_ciphertext : 1 = false;
-  bool is_last_ack : 1 = false;                  // no payload, after both FINs or a RST
+  bool is_last_ack : 1 = false;  // no payload, after both FINs or a RST
+  std::uint8_t segments = 1;     // always set: how many packets it stands for, as a super-frame
   std::array<std::uint32_t, 2> next_sequence{};  // as in a FlowStream, before this packet
 };
 

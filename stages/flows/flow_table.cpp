@@ -186,6 +186,13 @@ inline Arrival FlowTable::examine(Packet* packet, const Headers& headers) {
       lookup.hash, [&](std::uint32_t number) { return is_its_flow(entries_[number]); })];
 }
 
+FlowEntry& FlowTable::flow_of_plain(const Headers& headers, bool& from_dst) {
+  Lookup lookup{.key = &headers.outer, .likely = &entries_[HashIndex::none]};
+  if (setting_.separate.any()) lookup.network = ringpipe::network_of(headers, setting_.separate);
+  lookup.hash = hash_of(headers.outer, lookup.network);
+  return *find(lookup, from_dst);
+}
+
 // It fills `tracked` in place: copying a struct whose fields were just stored stalls the processor.
 [[gnu::always_inline]] inline void FlowTable::track(Packet* packet, const Headers& headers,
                                                     Lookup& lookup, TrackedPacket& tracked) {
@@ -236,6 +243,12 @@ inline Arrival FlowTable::examine(Packet* packet, const Headers& headers) {
   if (is_off_clock) [[unlikely]]
     note_recorded_time(*flow, time_of(packet));
   if (flow->packets[side]++ == 0) note_origin(*flow, packet, arrival, from_dst);
+  if ((packet->ol_flags & has_offload) != 0) [[unlikely]] {
+    const Offload& offload = meta(packet).offload;
+    tracked.segments = offload.segments;
+    flow->packets[side] += offload.segments - 1;
+    arrival.bytes += (offload.segments - 1) * offload.header_size;
+  }
   flow->bytes[side] += arrival.bytes;
   const bool opens_or_closes = arrival.has(Tcp::syn | Tcp::fin | Tcp::reset);
   if (opens_or_closes || flow->is_evictable) follow_state(*flow, arrival, from_dst);

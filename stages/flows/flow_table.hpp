@@ -12,6 +12,7 @@
 #include "stages/packet/deliveries.hpp"
 #include "stages/packet/network_id.hpp"
 #include "stages/packet/packet.hpp"
+#include "stages/packet/tcp_frame.hpp"
 
 namespace ringpipe {
 
@@ -99,6 +100,17 @@ class FlowTable {
     if (!ended_.empty()) queue_ended();
   }
 
+  // What tracking a frame would do, if it is one that can be cut off before it is copied.
+  struct Preview {
+    TrackedPacket tracked;
+    FlowStream stream;
+  };
+  // Between bursts. It changes no flow, and is false for any other frame.
+  bool preview(const TcpFrame& frame, Time time, Preview& preview);
+  // Right after its preview: tracks the frame, with all of its segments dropped.
+  void count_as_cut(const TcpFrame& frame, const Preview& preview, std::size_t duplicates,
+                    std::size_t duplicate_bytes);
+
   // For the rules. Null if there is no room.
   Tallies::Tally* tally(FlowEntry& flow, Tallies::Tag tag) {
     Tallies::Tally* const found = tallies_.find(flow.tallies, tag);
@@ -109,11 +121,11 @@ class FlowTable {
   void count_drop(const TrackedPacket& packet, DropReason reason) {
     if (packet.flow == nullptr) return;
     if (reason == DropReason{"duplicate"}) return count_duplicate(packet);
-    count(packet, tally_tag::dropped(reason.index(), packet.from_dst ? 1 : 0));
+    count(packet, tally_tag::dropped(reason.index(), packet.from_dst ? 1 : 0), packet.segments);
   }
   void count_sent(const TrackedPacket& packet, const Packet* as_sent, config::PortId port) {
     if (packet.flow == nullptr) return;
-    count(packet, tally_tag::sent(port));
+    count(packet, tally_tag::sent(port), packet.segments);
     if ((as_sent->ol_flags & is_truncated) != 0) count(packet, tally_tag::truncated);
   }
   // The port that the flow is kept with, as a set, which is empty at first.
@@ -229,6 +241,7 @@ class FlowTable {
   Arrival examine(Packet* packet, const Headers& headers);
   void track(Packet* packet, const Headers& headers, Lookup& lookup, TrackedPacket& tracked);
   FlowEntry* find(const Lookup& lookup, bool& from_dst);
+  FlowEntry& flow_of_plain(const Headers& headers, bool& from_dst);
   FlowEntry* begin_flow(FlowEntry& old, Belonging belonging, Packet* packet, const Headers& headers,
                         const Arrival& arrival, const Lookup& lookup, bool& from_dst);
   void note_recorded_time(const FlowEntry& flow, Time time);

@@ -1,5 +1,5 @@
-// Bytes from a file, dressed as a packet for the code that takes one. It needs no pool and no EAL,
-// and must never be freed or edited.
+// Bytes from elsewhere, dressed as a packet for the code that takes one. It needs no pool and no
+// EAL, and must never be freed or edited.
 #pragma once
 
 #include "stages/packet/packet.hpp"

@@ -27,9 +27,11 @@ struct Offload {
   // How many final bytes the checksum covers, or 0. Edits at the front keep it true.
   std::uint32_t checksum_tail = 0;
   std::uint16_t checksum_offset = 0;
-  std::uint16_t gso_size = 0;    // the payload of each segment, or 0
-  std::uint8_t gso_type = 0;     // as in the virtio header
-  std::uint8_t header_size = 0;  // of each segment's IP and TCP headers, once Intake has seen them
+  std::uint16_t gso_size = 0;  // the payload of each segment, or 0
+  std::uint8_t gso_type = 0;   // as in the virtio header
+  // Intake sets these two for a super-frame that it leaves whole.
+  std::uint8_t header_size = 0;  // of each segment's IP and TCP headers
+  std::uint8_t segments = 1;
 };
 
 // The Linux cooked header, of either version, that an Ethernet header has taken the place of.
@@ -73,6 +75,13 @@ inline constexpr std::uint64_t own_flags = has_ticket | is_recorded | is_truncat
                                            is_own_mirror;
 
 inline Meta& meta(Packet* packet) { return *static_cast<Meta*>(rte_mbuf_to_priv(packet)); }
+
+// How many packets it is to its flow, whose counts are of what a wire would carry.
+inline std::uint8_t segments_of(const Packet* packet) {
+  return (packet->ol_flags & has_offload) != 0
+             ? reinterpret_cast<const Meta*>(packet + 1)->offload.segments
+             : 1;
+}
 
 inline InterfaceNames::Number interface_of(const Packet* packet) {
   return (packet->ol_flags & is_annotated) != 0

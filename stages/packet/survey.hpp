@@ -17,6 +17,9 @@ class Survey {
 
   // Counts the burst's packets by protocol and wrapper, and samples some.
   void count(const Burst& burst);
+  void count_plain_tcp(std::size_t packets) {
+    parsed_[static_cast<std::size_t>(Content::tcp)].add(packets);
+  }
   // Once the input has ended: judges the ports that had only a few packets.
   void finish();
 

@@ -96,7 +96,8 @@ bool FileOutput::add(Packet* packet) {
   copy_bytes(packet, record.length, write_record(format_, record, &chunk_->bytes[chunk_->size]));
   chunk_->size += size;
   chunk_->packet_bytes += record.length;
-  if (format_ == Format::pcapng) chunk_->interfaces[chunk_->packets] = interface_of(packet);
+  if (format_ == Format::pcapng)
+    chunk_->interfaces[chunk_->packets] = is_anonymized_ ? 0 : interface_of(packet);
   chunk_->tickets[chunk_->packets++] = ticket_of(packet);
   return true;
 }

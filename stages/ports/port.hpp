@@ -11,6 +11,7 @@
 #include "stages/base/registered.hpp"
 #include "stages/base/shared_state.hpp"
 #include "stages/base/waker.hpp"
+#include "stages/ports/early_cut.hpp"
 #include "stages/rings/ledger.hpp"
 #include "stages/rings/ring_reader.hpp"
 #include "stages/rings/staged_burst.hpp"
@@ -37,6 +38,9 @@ class Source {
   // `is_caught_up`, then none had arrived.
   virtual void look_closely() {}
   [[nodiscard]] virtual bool is_caught_up() const { return true; }
+
+  // Before each of the RX stage's bursts. Null if no frame may be cut early in it.
+  virtual void cut_early_by(EarlyCut* /*judge*/) {}
 
   [[nodiscard]] bool ended() const { return ended_; }
 

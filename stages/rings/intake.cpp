@@ -1,5 +1,7 @@
 #include "stages/rings/intake.hpp"
 
+#include "stages/packet/tcp_frame.hpp"
+
 namespace ringpipe {
 namespace {
 
@@ -20,9 +22,10 @@ bool note_if_plain(Packet* packet, const Headers& headers) {
                      offload.checksum_offset ==
                          (tcp ? offsetof(wire::Tcp, checksum) : offsetof(wire::Udp, checksum));
   if (!plain || offload.gso_size == 0) return plain;
-  const auto* const header = wire::view<wire::Tcp>(first_segment(packet), transport);
-  if (!tcp || header == nullptr) return false;
-  offload.header_size = ip_header + header->size();
+  const auto frame = TcpFrame::of(first_segment(packet), headers, offload.gso_size);
+  if (!frame || frame->segments > std::numeric_limits<std::uint8_t>::max()) return false;
+  offload.header_size = frame->header_size();
+  offload.segments = frame->segments;
   return true;
 }
 

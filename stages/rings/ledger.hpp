@@ -31,18 +31,17 @@ class Ledger {
   // output in `site` it only drops them.
   void lose(Packets packets, DropReason reason, const DropSite& site) {
     for (std::size_t i = 0; reports(site) && i < packets.size(); ++i)
-      deliveries_->lose(ticket_of(packets[i]), site.output, reason);
+      report_lost(packets[i], segments_of(packets[i]), reason, site);
     drop(packets, reason, site);
   }
   // For segments of `whole` that were never made.
   void lose_segments(const Packet* whole, std::size_t count, DropReason reason,
                      const DropSite& site) {
-    for (std::size_t i = 0; reports(site) && i < count; ++i)
-      deliveries_->lose(ticket_of(whole), site.output, reason);
+    if (reports(site)) report_lost(whole, count, reason, site);
     count_lost(count, reason);
   }
   void split(const Packet* whole, std::size_t segments, const DropSite& site) {
-    for (std::size_t i = 1; reports(site) && i < segments; ++i)
+    for (std::size_t i = segments_of(whole); reports(site) && i < segments; ++i)
       deliveries_->split(ticket_of(whole), site.output);
     count_copies(segments - 1);
   }
@@ -54,6 +53,10 @@ class Ledger {
   [[nodiscard]] std::uint64_t copied() const { return copied_.get(); }
 
  private:
+  void report_lost(const Packet* packet, std::size_t count, DropReason reason,
+                   const DropSite& site) {
+    for (; count != 0; --count) deliveries_->lose(ticket_of(packet), site.output, reason);
+  }
   [[nodiscard]] bool reports(const DropSite& site) const {
     return deliveries_ != nullptr && site.output != DropSite::no_port;
   }

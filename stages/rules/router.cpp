@@ -135,6 +135,7 @@ void Router::apply_rule(std::size_t first_match, const Burst& burst) {
 inline std::span<ActionPacket> Router::run_actions(const Rule& rule, std::span<ActionPacket> batch,
                                                    const Burst& burst) {
   editor_.begin(burst, rule.name, rule.recordings);
+  editor_.hints = rule.early_cutoff != nullptr ? hints_ : nullptr;
   for (const auto& action : rule.actions) {
     action->apply(batch, editor_);
     if (!editor_.end_action()) continue;

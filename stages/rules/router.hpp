@@ -39,6 +39,14 @@ class Router {
   }
   // Before a table is first used. Exchanges its memory for `room`.
   void follow(const RuleTable& table, Room& room);
+  // Null unless frames are cut early.
+  void hint_to(CutHints* hints) { hints_ = hints; }
+  // For a burst of one packet, which it leaves alone. Null if several rules match.
+  const Rule* only_rule_for(const RuleTable& table, const Burst& burst) {
+    table.classify(burst, scratch_, matches_);
+    return matches_.size == 1 ? matches_.rules[0] : nullptr;
+  }
+  [[nodiscard]] std::size_t stage() const { return stage_; }
 
   // Not while the outputs are blocked. True if an edit has made a chain of buffers.
   bool route(const RuleTable& table, const Burst& burst);
@@ -62,6 +70,7 @@ class Router {
   Ledger& ledger_;
   std::size_t stage_;
   FlowTable* flows_ = nullptr;
+  CutHints* hints_ = nullptr;
   RuleMatches matches_;
   std::vector<std::uint8_t> applied_;
   std::vector<Invented> invented_;

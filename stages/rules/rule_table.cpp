@@ -30,6 +30,23 @@ bool has_server_name(const Rule& rule, const Burst& burst, std::size_t position)
          });
 }
 
+void find_early_cutoff(Rule& rule) {
+  using Early = Action::Early;
+  const Action* dedup = nullptr;
+  for (const auto& action : rule.actions) {
+    const Early early = action->traits().early;
+    if (early == Early::cuts) {
+      rule.early_cutoff = action.get();
+      rule.early_dedup = dedup;
+    }
+    if (early == Early::dedups && dedup == nullptr) {
+      dedup = action.get();
+    } else if (early != Early::nothing_that_counts) {
+      return;
+    }
+  }
+}
+
 std::uint32_t new_table_number() {
   static std::atomic<std::uint32_t> tables{0};
   return ++tables;
@@ -62,6 +79,7 @@ class RuleTable::Compiler {
     if (source.balance)
       rule.pin_tag = state_.get<TagLease>("pin " + source.identity, state_, TagLease::Kind::pin);
     add_actions(source, rule);
+    if (!rule.continues) find_early_cutoff(rule);
     return rule;
   }
 
@@ -139,13 +157,20 @@ RuleTable::RuleTable(const config::Config& config, ParseStages stages, SharedSta
       flow_traits_.cuts_by_name = true;
     needs_whole_flows_ =
         needs_whole_flows_ || rule.balancer || reads_beyond_first_header(source.match);
-    if (rule.filter && rule.filter->tells_segments_apart()) needs_finished_packets_ = true;
+    if (rule.filter && rule.filter->tells_segments_apart())
+      needs_finished_packets_ = tells_segments_apart_ = true;
+    cuts_early_ = cuts_early_ || rule.early_cutoff != nullptr;
     for (const auto& action : rule.actions) {
       reads_payloads_ = reads_payloads_ || action->traits().reads_payload;
       needs_whole_flows_ = needs_whole_flows_ || action->traits().reads_flow;
       needs_finished_packets_ = needs_finished_packets_ || action->traits().needs_finished_packets;
     }
   }
+  cuts_early_ = cuts_early_ && std::ranges::any_of(config.ports, [](const config::Port& port) {
+                  return port.is_read && port.has_arrival_times && port.tunnel_port == 0;
+                });
+  for (std::size_t port = 0; port < config.ports.size(); ++port)
+    is_inline_ = is_inline_ || (config.ports[port].is_read && (config.outputs() >> port & 1) != 0);
   own_mirrors_ = OwnMirrors::compile(config, state);
   needs_flow_entropy_ = std::ranges::any_of(
       config.ports, [](const config::Port& port) { return port.vxlan_target.has_value(); });

@@ -42,6 +42,9 @@ struct alignas(64) Rule {
   // These are set for a `balance` in a run with flows.
   config::PortSet other_pools = 0;  // the ports that only other rules balance over
   std::shared_ptr<const TagLease> pin_tag{};
+  // The first is set if what it drops can be cut early. The second is a `dedup` before it.
+  const Action* early_cutoff = nullptr;
+  const Action* early_dedup = nullptr;
 };
 
 // The rules that a burst's packets match, in the order of packets and then of rules.
@@ -90,6 +93,11 @@ class RuleTable {
   // Whether a fragment's fate can depend on its first fragment.
   [[nodiscard]] bool needs_whole_flows() const { return needs_whole_flows_; }
   [[nodiscard]] bool needs_finished_packets() const { return needs_finished_packets_; }
+  // Whether a filter may judge a super-frame otherwise than its segments.
+  [[nodiscard]] bool tells_segments_apart() const { return tells_segments_apart_; }
+  [[nodiscard]] bool cuts_early() const { return cuts_early_; }
+  // Whether some port is both read and sent to.
+  [[nodiscard]] bool is_inline() const { return is_inline_; }
   [[nodiscard]] bool needs_flow_entropy() const { return needs_flow_entropy_; }
   // Null if no input can read any.
   [[nodiscard]] const OwnMirrors* own_mirrors() const { return own_mirrors_.get(); }
@@ -121,6 +129,9 @@ class RuleTable {
   bool reads_payloads_ = false;
   bool needs_whole_flows_ = false;
   bool needs_finished_packets_ = false;
+  bool tells_segments_apart_ = false;
+  bool cuts_early_ = false;
+  bool is_inline_ = false;
   bool needs_flow_entropy_ = false;
   std::unique_ptr<const OwnMirrors> own_mirrors_;
 };

@@ -2,36 +2,33 @@
 import os
 import pathlib
 
-import inputs
 import link_traffic
 from figures import Comparison
 from harness import BINARY, ringpipe
+from inputs import LINK as LINK_LIKE
 from packets import pcap, read
-from recording import CLONES, TRAFFIC
+from recording import CLONES
 from subjects import FORWARD, loop_config, ringpipe_mpps, whole_process
 
 KEY, LINK = pathlib.Path("anon.key"), pathlib.Path("link-to-anonymize.pcap")
-LOOPED = 1000  # the replaying driver holds every packet of its file in a buffer
 
 
 def anonymizing():
-    if not TRAFFIC:
+    if not link_traffic.ORDINARY:
         return
     ringpipe("anonymize", "--key-file", KEY, "--new-key")
-    link_traffic.write(LINK, TRAFFIC, CLONES)
+    link_traffic.write(LINK, link_traffic.ORDINARY, CLONES)
     # Only whole frames of ordinary size, so that each takes one buffer and both tools write every packet.
     packets = [packet for packet in read(LINK) if len(packet.data) == packet.wire <= 1514]
     LINK.write_bytes(pcap(packets, nano=False))
-    pathlib.Path("link-like.pcap").write_bytes(pcap(packets[:: len(packets) // LOOPED][:LOOPED]))
-    assert inputs.loop_file("link-like").exists()
 
     def mpps(rules):
-        return lambda: ringpipe_mpps(loop_config("link-like", rules))
+        return lambda: ringpipe_mpps(loop_config(LINK_LIKE, rules), all_sent=False)
 
-    for payload, target in ("cut", 0.5), ("keep", None):
+    for payload in "cut", "keep":
         rules = [{"apply": {"anonymize": {"key_file": str(KEY), "payload": payload}}, "forward": "out"}]
         work = f"`anonymize` with `payload: {payload}`, link-like"
-        yield Comparison(work, "plain forwarding", "Mpps", target, mpps(rules), mpps(FORWARD))
+        yield Comparison(work, "plain forwarding", "Mpps", mpps(rules), mpps(FORWARD))
 
     def seconds(output, *command):
         def sample():
@@ -44,7 +41,6 @@ def anonymizing():
         f"Anonymize a file of {len(packets):,} packets",
         "`tcprewrite --seed`",
         "s",
-        1,
         seconds("own.pcap", BINARY, "run", "-r", LINK, "--anonymize", KEY, "-w", "own.pcap"),
         seconds("peer.pcap", "tcprewrite", "--seed=1", "-i", LINK, "-o", "peer.pcap"),
     )

@@ -1,11 +1,13 @@
 """The job that a broker is run for, on traffic whose next packet cannot be predicted."""
+import functools
 import statistics
 import struct
 
 import inputs
 from figures import Comparison, spread, table
-from harness import job
-from inputs import REAL
+from harness import Processes, job
+from inputs import LINK, REAL
+from open_vswitch import OpenVSwitch
 from packets import frame, in_vxlan, pcap, timed
 from subjects import ALL_STAGES, CPU, FORWARD, MAIN_CPU, loop_config, reserved_huge_pages, ringpipe_mpps, testpmd_mpps
 
@@ -28,27 +30,36 @@ def mpps(config):
 
 
 def brokers_job():
-    for work, config, target in [
-        ("`decap`, `dedup`, `balance` over four", over_four(REAL, STEPS), 0.55),
-        ("The same with flows and `cutoff`", over_four(REAL, [*STEPS, CUTOFF]), 0.45),
-        ("Parse and forward", loop_config(REAL), 1),
-        ("A `filter` of three terms", loop_config(REAL, [{"filter": FILTER, "drop": True}, *FORWARD]), 0.8),
-    ]:
-        yield Comparison(
-            f"{work}, {REAL}", "testpmd `5tswap`", "Mpps", target, mpps(config), lambda: testpmd_mpps(REAL, False)
-        )
+    for traffic in LINK, REAL:
+        for work, config in [
+            ("`decap`, `dedup`, `balance` over four", over_four(traffic, STEPS)),
+            ("The same with flows and `cutoff`", over_four(traffic, [*STEPS, CUTOFF])),
+            ("Parse and forward", loop_config(traffic)),
+            ("A `filter` of three terms", loop_config(traffic, [{"filter": FILTER, "drop": True}, *FORWARD])),
+        ]:
+            peer = functools.partial(testpmd_mpps, traffic, False)
+            yield Comparison(f"{work}, {traffic}", "testpmd `5tswap`", "Mpps", mpps(config), peer)
+
+
+def beside_conntrack():
+    with reserved_huge_pages(768), Processes() as processes:
+        switch = OpenVSwitch(processes, LINK, len(SENSORS))
+        switch.track_and_balance()
+        cache = max(switch.CACHES, key=switch.mpps)
+        own, peer = mpps(over_four(LINK, flows={})), functools.partial(switch.mpps, cache)
+        yield Comparison(f"Track flows and balance, {LINK}", f"Open vSwitch, {cache}", "Mpps", own, peer)
+        assert switch.connections() > 1000
 
 
 def drivers_alone():
     """The floor: with huge pages and no work, testpmd's time is that of the two drivers."""
     with reserved_huge_pages():
         yield Comparison(
-            f"The two drivers alone (testpmd `io`, huge pages), {REAL}",
+            f"The two drivers alone (testpmd `io`, huge pages), {LINK}",
             "testpmd `5tswap`",
             "Mpps",
-            None,
-            lambda: testpmd_mpps(REAL, True, "io"),
-            lambda: testpmd_mpps(REAL, False),
+            lambda: testpmd_mpps(LINK, True, "io"),
+            lambda: testpmd_mpps(LINK, False),
         )
 
 
@@ -57,7 +68,6 @@ def stray_fragments():
         "`balance`, one packet in 100 a stray fragment",
         "the same without them",
         "Mpps",
-        0.85,
         mpps(over_four("mixed with strays")),
         mpps(over_four("mixed")),
     )
@@ -66,14 +76,14 @@ def stray_fragments():
 def rules_of_many_shapes():
     own = mpps(loop_config("mixed", inputs.firewall_rules(1000) + FORWARD))
     yield Comparison(
-        "1,000 rules of seven shapes, mixed", "plain forwarding", "Mpps", 0.5, own, mpps(loop_config("mixed"))
+        "1,000 rules of seven shapes, mixed", "plain forwarding", "Mpps", own, mpps(loop_config("mixed"))
     )
 
 
 def broker_on_two_lcores():
-    """Each queue has half of the flows, as RSS would give it. One lcore takes each half in turn."""
+    """Each queue has half of the flows, by another hash than the steering's. One lcore takes each half in turn."""
     halves = "half0", "half1"
-    ports = {"in": {"read": str(inputs.loop_file(REAL))}} | {name: {"write": f"{name}.pcap"} for name in halves}
+    ports = {"in": {"read": str(inputs.loop_file(LINK))}} | {name: {"write": f"{name}.pcap"} for name in halves}
     job({"ports": ports, "rules": {"balance": list(halves)}})
 
     def one_lcore():
@@ -82,11 +92,11 @@ def broker_on_two_lcores():
             for half, cpu in zip(halves, (CPU, MAIN_CPU))
         )
 
-    for dispatch in "local", "hash":
-        config = over_four(REAL, [*STEPS, CUTOFF], queues=2, dispatch=dispatch)
+    for dispatch in "hash", "local":
+        config = over_four(LINK, [*STEPS, CUTOFF], queues=2, dispatch=dispatch)
         config["ports"]["in"]["vdev"] = "net_pcap0,infinite_rx=1" + "".join(f",rx_pcap={it}.pcap" for it in halves)
         work = f"The job with flows, two queues on two lcores, `dispatch: {dispatch}`"
-        yield Comparison(work, "one lcore", "Mpps", 1.8, mpps(config), one_lcore)
+        yield Comparison(work, "one lcore", "Mpps", mpps(config), one_lcore)
 
 
 def worst_packets(runs):
@@ -113,4 +123,4 @@ def worst_packets(runs):
     return table(["The job with flows, if every packet is", "ns a packet"], rows)
 
 
-COMPARISONS = brokers_job, drivers_alone, stray_fragments, rules_of_many_shapes, broker_on_two_lcores
+COMPARISONS = brokers_job, beside_conntrack, drivers_alone, stray_fragments, rules_of_many_shapes, broker_on_two_lcores

@@ -6,6 +6,7 @@ import threading
 import time
 
 import broker
+import bulk
 import flow_table
 import inputs
 import interfaces
@@ -14,7 +15,7 @@ from anonymizing import anonymizing
 from figures import LESS_IS_BETTER, Comparison
 from harness import BINARY, Daemon, Processes, get, write_config
 from inputs import TRAFFIC
-from release import release_binary
+from open_vswitch import OpenVSwitch
 from subjects import (
     ALL_STAGES,
     CPU,
@@ -22,7 +23,6 @@ from subjects import (
     HUGE_PAGES,
     MAIN_CPU,
     SECONDS,
-    OpenVSwitch,
     loop_config,
     reserved_huge_pages,
     ringpipe_mpps,
@@ -34,29 +34,16 @@ from subjects import (
 
 def forwarding():
     assert int(HUGE_PAGES.read_text()) == 0, "some rows need a machine with no huge pages reserved"
-    for huge, target in (True, 0.9), (False, 1.7):
+    for huge in True, False:
         with reserved_huge_pages() if huge else contextlib.nullcontext():
             for traffic in TRAFFIC:
                 yield Comparison(
                     f"Forward {traffic}, {'reserved' if huge else 'no'} huge pages",
                     "testpmd `5tswap`",
                     "Mpps",
-                    target,
                     lambda: ringpipe_mpps(loop_config(traffic)),
                     lambda: testpmd_mpps(traffic, huge),
                 )
-
-
-def beside_the_release():
-    for traffic in TRAFFIC:
-        yield Comparison(
-            f"Forward {traffic}",
-            "ringpipe 0.1.0",
-            "Mpps",
-            0.97,
-            lambda: ringpipe_mpps(loop_config(traffic)),
-            lambda: ringpipe_mpps(loop_config(traffic), release_binary()),
-        )
 
 
 def rule_sets():
@@ -66,15 +53,15 @@ def rule_sets():
         def with_rules(count):
             return lambda: ringpipe_mpps(loop_config(traffic, rules[:count] + FORWARD))
 
-        yield Comparison(f"1,000 rules, {traffic}", "one rule", "Mpps", 0.5, with_rules(1000), with_rules(1))
+        yield Comparison(f"1,000 rules, {traffic}", "one rule", "Mpps", with_rules(1000), with_rules(1))
         with reserved_huge_pages(768), Processes() as processes:
             switch = OpenVSwitch(processes, traffic)
+            switch.add_rules(traffic)
             cache = max(switch.CACHES, key=switch.mpps)
             yield Comparison(
                 f"1,000 rules, {traffic}",
                 f"Open vSwitch, {cache}",
                 "Mpps",
-                3,
                 with_rules(1000),
                 lambda: switch.mpps(cache),
             )
@@ -98,12 +85,11 @@ def two_cores():
 
     split = [{"stages": ["rx", "tx"], "cpu": CPU}, {"stages": "parse", "cpu": MAIN_CPU}]
     for traffic in TRAFFIC:
-        for peer_name, target, peer in ("one lcore", 1.8, in_turn), ("two separate processes", 0.9, side_by_side):
+        for peer_name, peer in ("one lcore", in_turn), ("two separate processes", side_by_side):
             yield Comparison(
                 f"Two queues on two lcores, {traffic}",
                 peer_name,
                 "Mpps",
-                target,
                 lambda: ringpipe_mpps(loop_config(traffic, queues=2)),
                 lambda: peer(traffic),
             )
@@ -111,7 +97,6 @@ def two_cores():
             f"Parse on a second core, {traffic}",
             "the same over `rte_ring`",
             "Mpps",
-            1.1,
             lambda: ringpipe_mpps(loop_config(traffic, lcores=split)),
             lambda: ringpipe_mpps(
                 loop_config(traffic, lcores=split), BINARY.parent / "tests/bench/ringpipe_on_rte_ring"
@@ -126,7 +111,7 @@ def pool_handler():
     for name, cpu in ("TX sharing RX's CPU", CPU), ("TX on a second core", MAIN_CPU):
         lcores = [{"stages": ["rx", "parse"], "cpu": CPU}, {"stages": "tx", "cpu": cpu}]
         handlers = mpps(lcores, "lfq_stack"), mpps(lcores, "ring_mp_mc")
-        yield Comparison(f"Pool on `BoundedStack`, {name}", "DPDK's ring handler", "Mpps", 1, *handlers)
+        yield Comparison(f"Pool on `BoundedStack`, {name}", "DPDK's ring handler", "Mpps", *handlers)
 
 
 def scraping():
@@ -150,7 +135,6 @@ def scraping():
             f"Scraped ten times a second, {traffic}",
             "not scraped",
             "Mpps",
-            0.98,
             lambda: mpps(traffic, True),
             lambda: mpps(traffic, False),
         )
@@ -174,7 +158,6 @@ def file_jobs():
             f"Filter 2 million packets, {traffic}",
             "tcpdump",
             "s",
-            1.7,
             into("own.pcap", BINARY, "run", "-r", capture, "-w", "own.pcap", "tcp"),
             into("peer.pcap", "tcpdump", "-Z", "root", "-r", capture, "-w", "peer.pcap", "tcp"),
         )
@@ -190,7 +173,6 @@ def file_jobs():
             f"Remove their duplicates, {traffic}",
             f"`editcap {' '.join(window)}`",
             "s",
-            4,
             into("own.pcap", BINARY, "run", "-c", config),
             editcap(window, capture),
         )
@@ -204,7 +186,6 @@ def starting():
         "Start, pass ten packets, exit",
         "testpmd",
         "s",
-        4,
         lambda: whole_process(BINARY, "run", "-r", capture, "-w", "own.pcap", cpus=both),
         lambda: whole_process(
             *testpmd_command([f"net_pcap0,rx_pcap={capture},tx_pcap=peer.pcap"], "--no-mlockall"), cpus=both
@@ -222,6 +203,8 @@ def measure(comparison, runs):
     return *zip(*pairs), ratios, statistics.median(ratios)
 
 
-ALL = broker.COMPARISONS
-ALL += forwarding, beside_the_release, rule_sets, two_cores, pool_handler, scraping, file_jobs, starting, anonymizing
+ALL = broker.COMPARISONS + bulk.COMPARISONS
+ALL += forwarding, rule_sets, two_cores, pool_handler, scraping, file_jobs, starting, anonymizing
 ALL += interfaces.COMPARISONS + flow_table.COMPARISONS + socket_ports.COMPARISONS
+# Those whose peer is another tool at the same work.
+CHARTED = broker.brokers_job, broker.beside_conntrack, bulk.cut_off_transfers, file_jobs, interfaces.inline

@@ -12,7 +12,7 @@ import recording
 import socket_ports
 from figures import number, spread, table
 from harness import BINARY, Daemon, Processes, balanced_books, tool, write_config
-from inputs import REAL, TRAFFIC
+from inputs import LINK, TRAFFIC
 from interfaces import paused_reader, ping_microseconds
 from network import INLINE, Namespace
 from subjects import (
@@ -33,6 +33,7 @@ PARTS = {
     "Parse: headers and fragments": "ParseStage|parse_|Linearizer|layers|Layer|Survey|Fragment",
     "`decap`": "Decap",
     "`dedup`": "Dedup|XXH|hash_with_avx2|hash_long",
+    "The flow table and `cutoff`": "FlowTable|Cutoff",
     "`balance`": "Outputs|hash_with_avx512|hash_conversations",
     "Rules and routing": "Rule|Router|PacketEditor",
     "Rings, both": "Ring",
@@ -43,7 +44,8 @@ PARTS = {
 
 def stage_costs(runs):
     costs = collections.defaultdict(lambda: collections.defaultdict(list))
-    jobs = {"The broker's job": broker.over_four(REAL, broker.STEPS), "Forwarding": loop_config(REAL)}
+    jobs = {"The broker's job": broker.over_four(LINK, broker.STEPS), "Forwarding": loop_config(LINK)}
+    jobs["With flows"] = broker.over_four(LINK, [*broker.STEPS, broker.CUTOFF])
     for job, config in [*jobs.items()] * runs:
         run = "run", "-c", write_config(config), "--duration", 1, "--summary", "summary.json"
         tool("perf", "record", "-q", "-o", "perf.data", "-e", "cpu-clock", BINARY, *run)
@@ -53,7 +55,7 @@ def stage_costs(runs):
             samples[next(part for part, pattern in PARTS.items() if re.search(pattern, line))] += 1
         for part in PARTS:
             costs[part][job].append(samples[part] / samples.total() * summary["seconds"] / summary["received"] * 1e9)
-    return table([f"ns a packet, {REAL}", *jobs], [[part, *map(spread, costs[part].values())] for part in PARTS])
+    return table([f"ns a packet, {LINK}", *jobs], [[part, *map(spread, costs[part].values())] for part in PARTS])
 
 
 def action_costs(runs):

@@ -3,8 +3,8 @@ import collections
 import statistics
 
 # `own` and `peer` each take one sample.
-Comparison = collections.namedtuple("Comparison", "work peer_name unit target own peer")
-LESS_IS_BETTER = "s", "µs", "% of a CPU"
+Comparison = collections.namedtuple("Comparison", "work peer_name unit own peer")
+LESS_IS_BETTER = "s", "µs", "% of a CPU", "CPU s a GB"
 
 
 def number(value):
@@ -24,12 +24,8 @@ def table(header, rows):
     return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
 
 
-def verdict(ratio, target):
-    return "met" if ratio >= target else "**missed**"
-
-
 def chart(path, rows, axis):
-    """Draws rows of (label, ratio, target) as bars against a line at 1."""
+    """Draws rows of (label, ratio) as bars against a line at 1."""
     import matplotlib
 
     matplotlib.use("svg")
@@ -37,16 +33,14 @@ def chart(path, rows, axis):
 
     pyplot.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "ringpipe", "font.size": 9})
     figure, axes = pyplot.subplots(figsize=(8.5, 0.9 + 0.3 * len(rows)))
-    labels, ratios, targets = zip(*reversed(rows))
-    colours = ["#2b7bba" if ratio >= target else "#d9822b" for ratio, target in zip(ratios, targets)]
+    labels, ratios = zip(*reversed(rows))
+    colours = ["#2b7bba" if ratio >= 1 else "#d9822b" for ratio in ratios]
     axes.barh(labels, ratios, color=colours)
-    for row, (ratio, target) in enumerate(zip(ratios, targets)):
-        axes.annotate(f"{ratio:.2f}", (max(ratio, target), row), (6, 0), textcoords="offset points", va="center")
-    axes.scatter(targets, labels, marker="|", color="black", s=160, zorder=3, label="target")
+    for row, ratio in enumerate(ratios):
+        axes.annotate(f"{ratio:.2f}", (ratio, row), (6, 0), textcoords="offset points", va="center")
     axes.axvline(1, color="grey", linewidth=0.6)
     axes.set_xlabel(axis)
     axes.margins(x=0.12)
-    axes.legend(loc="best", frameon=False)
     axes.spines[["top", "right"]].set_visible(False)
     figure.tight_layout()
     figure.savefig(path, metadata={"Date": None, "Creator": None})

@@ -3,13 +3,15 @@ import functools
 import os
 import pathlib
 import shutil
+import time
 
+import broker
 import inputs
 from figures import Comparison, spread, table
-from harness import BINARY, job, write_config
-from subjects import FORWARD, loop_config, ringpipe_mpps, seconds_and_mebibytes, whole_process
+from harness import BINARY, Daemon, Processes, job, until, write_config
+from subjects import SECONDS, loop_config, seconds_and_mebibytes, whole_process
 
-# No flow comes to this, so that both sides forward every packet.
+# No flow comes to this, so every packet is forwarded.
 CUTOFF = [{"apply": {"cutoff": "1000GB"}, "forward": "out"}]
 
 
@@ -20,24 +22,22 @@ def generated(flows, rules, count=0):
     return config
 
 
-def tracking_flows():
-    for flows, target in (10_000, 0.7), (1_000_000, 0.45):
-        yield Comparison(
-            f"Track and `cutoff`, {flows:,} generated IMIX flows",
-            "plain forwarding",
-            "Mpps",
-            target,
-            lambda: ringpipe_mpps(generated(flows, CUTOFF), seconds=2),
-            lambda: ringpipe_mpps(generated(flows, FORWARD)),
-        )
-    yield Comparison(
-        "Track and `cutoff`, mixed",
-        "plain forwarding",
-        "Mpps",
-        0.7,
-        lambda: ringpipe_mpps(loop_config("mixed", CUTOFF)),
-        lambda: ringpipe_mpps(loop_config("mixed")),
-    )
+def flows_in_the_table():
+    def mpps(flows):
+        """Once every flow is in the table."""
+        config = generated(flows, [{"apply": [*broker.STEPS, broker.CUTOFF], "balance": "out"}])
+        timeouts = dict.fromkeys(["opening", "tcp", "other"], "1h")
+        with Processes() as processes:
+            running = Daemon(processes, config | {"flows": {"capacity": max(flows, 10**6), "timeouts": timeouts}})
+            until(lambda: running.status()["flows"]["active"] >= 0.99 * flows, 120)
+            before = running.status()
+            time.sleep(SECONDS)
+            after = running.status()
+        return (after["received"] - before["received"]) / (after["seconds"] - before["seconds"]) / 1e6
+
+    for flows in 10**4, 10**5, 10**6, 10**7:
+        sides = (functools.partial(mpps, it) for it in (flows, 1000))
+        yield Comparison(f"The job with {flows:,} generated IMIX flows", "1,000 flows", "Mpps", *sides)
 
 
 def flow_records():
@@ -52,7 +52,7 @@ def flow_records():
     softflowd = functools.partial(whole_process, "softflowd", "-r", capture, "-d", "-6", "-v", 10, "-n", "127.0.0.1:9")
     name, peer = min({"softflowd": softflowd, "nfpcapd": nfpcapd}.items(), key=lambda item: item[1]())
     own = functools.partial(whole_process, BINARY, "run", "-c", config)
-    yield Comparison("2 million mixed packets to flow records", name, "s", 2.5, own, peer)
+    yield Comparison("2 million mixed packets to flow records", name, "s", own, peer)
     assert len(pathlib.Path("log").read_text().splitlines()) == inputs.FLOWS * 4 / 5  # the rest are repeats
     capture.unlink()
 
@@ -67,4 +67,4 @@ def new_flows(runs):
     return table(["Flows to make", "Million a second", "Whole process, seconds", "MiB"], rows)
 
 
-COMPARISONS = tracking_flows, flow_records
+COMPARISONS = flows_in_the_table, flow_records

@@ -6,12 +6,14 @@ import random
 import re
 import struct
 
+import link_traffic
 from harness import PUBLIC_CAPTURES, ringpipe, tool
 from packets import frame, in_vxlan, parse, pcap, timed
 
 FLOWS = 1000
 TRAFFIC = "60-byte", "mixed"
-REAL = "real mix" if PUBLIC_CAPTURES else "generated mix (no public captures found)"
+REAL = "tunnel-heavy" if PUBLIC_CAPTURES else "generated mix (no public captures found)"
+LINK = "link-like" if link_traffic.ORDINARY else "generated mix (no ordinary captures found)"
 
 
 def five_tuples(count, mixed):
@@ -47,6 +49,8 @@ def frames(traffic):
     """A packet of each flow. Mixed: IMIX sizes, a quarter tagged, a tenth VXLAN."""
     if traffic == REAL:
         return real_frames() or frames("mixed")
+    if traffic == LINK:
+        return link_traffic.loop_frames() or frames("mixed")
     if traffic.endswith(" with strays"):
         return with_stray_fragments(frames(traffic.removesuffix(" with strays")))
     draw, made = random.Random(2), []

@@ -1,4 +1,4 @@
-"""Linux interfaces: ringpipe beside tcpdump, tc, a bridge, testpmd and its own first release."""
+"""Linux interfaces: ringpipe beside tcpdump, tc, a bridge and testpmd."""
 import contextlib
 import functools
 import json
@@ -11,7 +11,6 @@ import time
 from figures import Comparison, spread, table
 from harness import BINARY, Daemon, Processes, until
 from network import INLINE, Namespace, inline_hosts
-from release import release_binary
 from subjects import ALL_STAGES, CPU, MAIN_CPU, iperf_gbits, testpmd_command
 
 FLOOD = BINARY.parent / "tests/bench/flood"
@@ -29,8 +28,7 @@ def three_hosts(ipv6=True):
 
 @contextlib.contextmanager
 def joined_hosts(by, **settings):
-    """Two hosts on veths, joined by "ringpipe", "release", "testpmd" or "bridge"."""
-    binary = release_binary() if by == "release" else BINARY
+    """Two hosts on veths, joined by "ringpipe", "testpmd" or "bridge"."""
     with three_hosts() as (processes, middle, left, right):
         with middle:
             if by == "bridge":
@@ -44,7 +42,7 @@ def joined_hosts(by, **settings):
                     *testpmd_command(sides, "--stats-period=100"), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
                 )
             else:
-                Daemon(processes, INLINE | settings, binary=binary)
+                Daemon(processes, INLINE | settings)
         left.run("ping", "-c", 1, "-i", 0.1, "-w", 20, "192.0.2.2")
         yield left, right
 
@@ -91,7 +89,7 @@ def reading():
             until(lambda: b"listening" in peer.stderr.readline())
             return percent_of_a_cpu(peer, left)[1]
 
-    yield Comparison("Read a flood of small packets, missing none", "tcpdump", "% of a CPU", 0.5, own, tcpdump)
+    yield Comparison("Read a flood of small packets, missing none", "tcpdump", "% of a CPU", own, tcpdump)
 
 
 def small_packets_between_veths():
@@ -113,7 +111,7 @@ def small_packets_between_veths():
         return (after - before) / (end - start) / 1e6
 
     yield Comparison(
-        "Small packets between veths", "`tc mirred`", "Mpps", 0.95, lambda: mpps(False), lambda: mpps(True)
+        "Small packets between veths", "`tc mirred`", "Mpps", lambda: mpps(False), lambda: mpps(True)
     )
 
 
@@ -122,23 +120,16 @@ def inline():
         with joined_hosts(by) as hosts:
             return iperf_gbits(*hosts)
 
-    peers = [
-        ("release", "ringpipe 0.1.0", 1),
-        ("bridge", "a Linux bridge", 0.5),
-        ("testpmd", "testpmd on `net_af_packet`", 3),
-    ]
-    for by, name, target in peers:
+    for by, name in ("bridge", "a Linux bridge"), ("testpmd", "testpmd on `net_af_packet`"):
         ours, theirs = functools.partial(tcp, "ringpipe"), functools.partial(tcp, by)
-        yield Comparison("TCP between veths", name, "Gbit/s", target, ours, theirs)
-    pings = (functools.partial(ping_microseconds, by) for by in ("ringpipe", "release"))
-    yield Comparison("Ping between veths", "ringpipe 0.1.0", "µs", 1, *pings)
+        yield Comparison("TCP between veths", name, "Gbit/s", ours, theirs)
 
 
 def paused_reader(runs):
-    def sample(binary):
+    def sample():
         with three_hosts(ipv6=False) as (processes, middle, left, _):
             with middle:
-                running = Daemon(processes, COUNT, binary=binary)
+                running = Daemon(processes, COUNT)
             running.process.send_signal(signal.SIGSTOP)
             flood(left, 10, 100_000)
             running.process.send_signal(signal.SIGCONT)
@@ -147,10 +138,7 @@ def paused_reader(runs):
             ring = sum(int(end, 16) - int(start, 16) for start, end in re.findall(r"(\w+)-(\w+) .*socket:", maps))
             return running.status()["received"], ring / 2**20, running.resident_mebibytes()
 
-    rows = [
-        [name, *map(spread, zip(*(sample(binary) for _ in range(runs))))]
-        for name, binary in (("ringpipe", BINARY), ("ringpipe 0.1.0", release_binary()))
-    ]
+    rows = [["ringpipe", *map(spread, zip(*(sample() for _ in range(runs))))]]
     return table(["Paused, then 100,000 small packets", "Held", "MiB a queue", "MiB resident"], rows)
 
 

@@ -2,11 +2,13 @@
 import heapq
 import itertools
 import pathlib
+import random
 import struct
 
-from harness import ringpipe
+from harness import CAPTURES, ringpipe
 from packets import Packet, parse, pcap
 
+ORDINARY = sorted((CAPTURES.parent / "traffic").resolve().glob("*.pcap*"))
 SECOND = 10**9
 START = 1_700_000_000 * SECOND
 LONGEST_PAUSE = 10 * SECOND
@@ -43,3 +45,12 @@ def write(name, captures, clones, first=0):
     originals = [from_time_zero(capture) for capture in captures]
     merged = heapq.merge(*(clone(packets, number) for number, packets in enumerate(originals * clones, first)))
     pathlib.Path(name).write_bytes(pcap(merged))
+
+
+def loop_frames(clones=2):
+    """For a replay from memory: each clone's frames that fit a buffer, in their order, dealt at random among all."""
+    originals = [[it.data for it in from_time_zero(capture) if len(it.data) <= 1600] for capture in ORDINARY] * clones
+    turns = [number for number, frames in enumerate(originals) for _ in frames]
+    random.Random(6).shuffle(turns)
+    remaining = list(map(iter, originals))
+    return [readdressed(next(remaining[number]), number) for number in turns]

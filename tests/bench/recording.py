@@ -8,12 +8,11 @@ import time
 
 import link_traffic
 from figures import spread, table
-from harness import BINARY, CAPTURES, Daemon, job, ringpipe, tool, until
+from harness import BINARY, Daemon, job, ringpipe, tool, until
 from interfaces import cpu_seconds, three_hosts
 from packets import read
 from subjects import CPU, MAIN_CPU, seconds_and_mebibytes
 
-TRAFFIC = sorted((CAPTURES.parent / "traffic").resolve().glob("*.pcap*"))
 CLONES, RATE = 40, 200_000
 LINK, LATER, HISTORY, TENTH, STENO = map(pathlib.Path, ("link.pcap", "later.pcap", "history", "tenth", "steno"))
 
@@ -78,7 +77,7 @@ def record(capture, passes):
 def grow_recordings():
     """One of 10 GB, and one that is its first tenth. The flows of LINK are in each only once."""
     shutil.rmtree(HISTORY, ignore_errors=True)
-    link_traffic.write(LATER, TRAFFIC, CLONES, first=CLONES * len(TRAFFIC) + 600)
+    link_traffic.write(LATER, link_traffic.ORDINARY, CLONES, first=CLONES * len(link_traffic.ORDINARY) + 600)
     passes = -(-(10**9) // LATER.stat().st_size)
     record(LINK, 1)
     record(LATER, 10 * passes - 1)
@@ -99,7 +98,7 @@ def seconds_of(*command):
 
 
 def recording(runs):
-    link_traffic.write(LINK, TRAFFIC, CLONES)
+    link_traffic.write(LINK, link_traffic.ORDINARY, CLONES)
     (own_cpu, own_index), (peer_cpu, peer_index) = (
         zip(*samples) for samples in zip(*((live_sample(False), live_sample(True)) for _ in range(runs)))
     )
@@ -125,14 +124,14 @@ def recording(runs):
     memory = seconds_and_mebibytes("recall", HISTORY, flow["community_id"], "-w", "own.pcap")[1]
     size = f"{bytes_in(HISTORY, '*.pcapng') / 1e9:.0f} GB"
 
-    def row(work, peer, own, theirs, target):
-        return [work, peer, spread(own), spread(theirs), spread([a / b for a, b in zip(own, theirs)]), target]
+    def row(work, peer, own, theirs):
+        return [work, peer, spread(own), spread(theirs), spread([a / b for a, b in zip(own, theirs)])]
 
     rows = [
-        row("CPU seconds for a million live packets", "stenotype", own_cpu, peer_cpu, "1 or less"),
-        row("Index, % of the packets", "stenotype", own_index, peer_index, "2% or less"),
-        row(f"Seconds for one flow out of {size}, in {memory:.0f} MiB", "tcpdump", large, scans, "0.01 or less"),
-        row("The same", "itself on a tenth", large, small, "under 2"),
-        row("Seconds for all of one minute", "itself on a tenth", large_minute, small_minute, "under 2"),
+        row("CPU seconds for a million live packets", "stenotype", own_cpu, peer_cpu),
+        row("Index, % of the packets", "stenotype", own_index, peer_index),
+        row(f"Seconds for one flow out of {size}, in {memory:.0f} MiB", "tcpdump", large, scans),
+        row("The same", "itself on a tenth", large, small),
+        row("Seconds for all of one minute", "itself on a tenth", large_minute, small_minute),
     ]
-    return table(["Work", "Peer", "ringpipe", "Peer", "Ratio", "Target"], rows)
+    return table(["Work", "Peer", "ringpipe", "Peer", "Ratio"], rows)

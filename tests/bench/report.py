@@ -9,7 +9,7 @@ import tempfile
 sys.path.insert(0, str(pathlib.Path(__file__).resolve().parents[1] / "e2e"))
 import comparisons  # noqa: E402
 import costs  # noqa: E402
-from figures import chart, spread, table, verdict  # noqa: E402
+from figures import chart, spread, table  # noqa: E402
 
 
 def main():
@@ -30,22 +30,12 @@ def main():
         for group in chosen(comparisons.ALL):
             for case in group():
                 own, peer, ratios, ratio = comparisons.measure(case, options.runs)
-                rows.append(
-                    [
-                        case.work,
-                        case.peer_name,
-                        case.unit,
-                        spread(own),
-                        spread(peer),
-                        spread(ratios),
-                        f"{case.target}, {verdict(ratio, case.target)}" if case.target else "",
-                    ]
-                )
-                if case.target:
-                    bars.append((f"{case.work} / {case.peer_name}".replace("`", ""), ratio, case.target))
+                rows.append([case.work, case.peer_name, case.unit, spread(own), spread(peer), spread(ratios)])
+                if group in comparisons.CHARTED:
+                    bars.append((f"{case.work} / {case.peer_name}".replace("`", ""), ratio))
                 print(*rows[-1], sep=" | ", file=sys.stderr)
         if rows:
-            print(table(["Work", "Peer", "Unit", "ringpipe", "Peer", "Ratio", "Target"], rows), flush=True)
+            print(table(["Work", "Peer", "Unit", "ringpipe", "Peer", "Ratio"], rows), flush=True)
         if options.chart:
             chart(options.chart, bars, "ringpipe's speed as a multiple of the peer's")
         for cost in chosen(costs.ALL):

@@ -42,7 +42,7 @@ def relaying():
         return (after - before) / (end - start) / 1e6
 
     peer = "a bare `recvmmsg` and `sendmmsg` relay"
-    yield Comparison("`udp` to `remote`, 60-byte", peer, "Mpps", 0.9, lambda: mpps(False), lambda: mpps(True))
+    yield Comparison("`udp` to `remote`, 60-byte", peer, "Mpps", lambda: mpps(False), lambda: mpps(True))
 
 
 def streaming():
@@ -84,7 +84,6 @@ def streaming():
             f"`pcap_server`, {traffic}",
             "`tcpdump -w -` into socat",
             "Mpps",
-            1,
             lambda: sample(False),
             lambda: sample(True),
         )

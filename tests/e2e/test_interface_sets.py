@@ -92,7 +92,8 @@ def test_hundreds_of_interfaces_are_read_from_their_first_packet_even_by_a_pause
             running.process.send_signal(signal.SIGSTOP)
         names = {n: f"pod{n}" if n % 5 else f"other{n}" for n in numbers}
         # Every other one is renamed, as some plug-ins do.
-        making = (f"link add {names[n] if n % 2 else f'new{n}'} type veth peer name v{n} netns {far.path}" for n in names)
+        first_names = {n: names[n] if n % 2 else f"new{n}" for n in names}
+        making = (f"link add {first_names[n]} type veth peer name v{n} netns {far.path}" for n in names)
         renaming = (f"link set new{n} name {names[n]}" for n in names if n % 2 == 0)
         Host.batch(host, *making, *renaming, *(f"link set {name} up" for name in names.values()))
         Host.batch(far, *(f"link set v{n} up" for n in names))
@@ -194,7 +195,8 @@ def test_listed_interfaces_are_promiscuous_only_while_they_are_listed(namespace,
         running = daemon(watching({"file": "pods.txt"}))
 
     def promiscuous():
-        return [json.loads(host.space.ip(f"-d -j link show pod{it.address[-1]}"))[0]["promiscuity"] for it in containers]
+        links = (host.space.ip(f"-d -j link show pod{it.address[-1]}") for it in containers)
+        return [json.loads(link)[0]["promiscuity"] for link in links]
 
     assert promiscuous() == [1, 0]
     relist(running, "pod2\n")
@@ -215,7 +217,8 @@ def labelled(names):
     sources = "10.1.2.3", "10.1.9.9", "192.0.2.1"
     pathlib.Path("in.pcap").write_bytes(pcap(timed([*(frame(src) for src in sources), frame("2001:db8::1", "::2")])))
     ports = {"in": {"read": "in.pcap"}, "history": {"record": "history"}}
-    job({"ports": ports, "names": {"file": "names.txt"}, "flows": {"log": "flows.json"}, "rules": {"forward": "history"}})
+    settings = {"names": {"file": "names.txt"}, "flows": {"log": "flows.json"}}
+    job({"ports": ports, "rules": {"forward": "history"}} | settings)
     return [it["src_name"] for it in sorted(records(), key=lambda it: it["start"])]
 
 
@@ -271,7 +274,9 @@ def test_a_flow_keeps_the_labels_that_held_when_it_began(tapped, daemon):
     assert {it["interface"] for it in records()} == {"tap0"}
 
 
-@pytest.mark.parametrize("line, cause", [("10.0.0.1", "needs a label"), ("web 10.0.0.1", "address"), ("::1 a since=x", "time")])
+@pytest.mark.parametrize(
+    "line, cause", [("10.0.0.1", "needs a label"), ("web 10.0.0.1", "address"), ("::1 a since=x", "time")]
+)
 def test_a_wrong_line_in_a_list_of_labels_is_named(line, cause):
     pathlib.Path("names.txt").write_text(f"10.0.0.9 fine\n{line}\n")
     report = ringpipe("check", "-c", write_config(watching("eth0*", names={"file": "names.txt"})), status=2).stderr

@@ -1,4 +1,4 @@
-"""`ringpipe kubernetes` beside a daemon, with real veths and an API that misbehaves. tests/system has a real cluster."""
+"""`ringpipe kubernetes` beside a daemon, with real veths and an API that misbehaves."""
 import json
 import pathlib
 import time
@@ -31,7 +31,8 @@ class Node:
             self.daemon = daemon(None, "run", "-c", "ringpipe.yaml")
 
     def start_sidecar(self):
-        flags = f"""-c template.yaml --folder . --socket daemon.sock --node node1 --namespace shop --selector mirror=true
+        flags = f"""-c template.yaml --folder . --socket daemon.sock --node node1 --namespace shop
+            --selector mirror=true
             --sensors ids/suricata --brokers ringpipe/app=ringpipe --api http://127.0.0.1:{self.api.port} --account .
             --listen 127.0.0.1:9465"""
         with self.host.space, open("sidecar.log", "a") as log:

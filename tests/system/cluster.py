@@ -110,7 +110,8 @@ class Cluster:
             lines.append(f"{token},{user},{user},{group}\n")
             server = {"server": f"https://{API}:6443", "certificate-authority": str(self.home / "api.crt")}
             config = {"apiVersion": "v1", "kind": "Config", "current-context": "it"}
-            for kind, it in ("cluster", server), ("user", {"token": token}), ("context", {"cluster": "it", "user": "it"}):
+            context = {"cluster": "it", "user": "it"}
+            for kind, it in ("cluster", server), ("user", {"token": token}), ("context", context):
                 config[f"{kind}s"] = [{"name": "it", kind: it}]
             self.write(f"{node}.conf", config).chmod(0o600)
         self.write("tokens.csv", "".join(lines))
@@ -244,7 +245,8 @@ class Cluster:
         identity = f"--kubeconfig {self.home}/{node}.conf --node-ip {API}{node}"
         self.start(f"kubelet{node}", node, f"kubelet --config {self.write(own / 'kubelet.json', kubelet)} {identity}")
         score = pathlib.Path("/proc/self/oom_score_adj").read_text()
-        untouched = "--conntrack-max-per-core 0 --conntrack-tcp-timeout-established 0 --conntrack-tcp-timeout-close-wait 0"
+        settings = "max-per-core", "tcp-timeout-established", "tcp-timeout-close-wait"
+        untouched = " ".join(f"--conntrack-{setting} 0" for setting in settings)
         flags = f"--kubeconfig {self.home}/0.conf --proxy-mode nftables --cluster-cidr 10.244.0.0/16"
         self.start(f"proxy{node}", node, f"kube-proxy {flags} {untouched} --oom-score-adj {score}")
 

@@ -33,7 +33,8 @@ def pod(name, node, command="exec sleep 9999", mirror=True, **spec):
     container = {"name": "it", "image": BUSYBOX, "command": ["/busybox", "sh", "-c", command]}
     spec |= {"containers": [container], "nodeName": f"node{node}", "restartPolicy": "Never"}
     metadata = {"name": name, "labels": {"mirror": str(mirror).lower(), "name": name}}
-    return {"apiVersion": "v1", "kind": "Pod", "metadata": metadata, "spec": spec | {"terminationGracePeriodSeconds": 0}}
+    spec["terminationGracePeriodSeconds"] = 0
+    return {"apiVersion": "v1", "kind": "Pod", "metadata": metadata, "spec": spec}
 
 
 def service(name, selector, **port):
@@ -182,7 +183,8 @@ def test_new_pods_and_short_jobs_are_mirrored_from_their_first_syn_and_their_nei
     arrived = cluster.at_sensors()
     for said, port in jobs.items():
         is_watched, server = not said.startswith(b"unwatched"), said.decode().split("-")[2].strip()
-        labels = f"default/{said.decode().strip()}" if is_watched else None, f"default/{server}" if server[0] == "a" else None
+        client = f"default/{said.decode().strip()}" if is_watched else None
+        labels = client, f"default/{server}" if server[0] == "a" else None
         assert list(arrived[port].values()) == [[[1, said], [1, b""]]] * any(labels), said
         assert cluster.labels(port) == ({labels} if any(labels) else set()), said
     cluster.kubectl("delete", "pods", *(said.decode().strip() for said in jobs))
@@ -222,7 +224,7 @@ def test_the_pool_grows_and_shrinks_under_live_connections_and_splits_none(clust
 
 
 def test_nodes_that_disagree_about_the_pool_cause_no_loop(cluster):
-    """The sensors get the label to be mirrored, and one node stops hearing of the API, so it takes a new one for a pod."""
+    """The sensors get the label to be mirrored, and one node stops hearing of the API, so it misses a new sensor."""
     cluster.shell(2, "nft 'add table ip deaf; add chain ip deaf in {type filter hook input priority 0;}'")
     with cluster.node(2) as network:
         own = network.run("ss", "-Htnp", "dst", "10.96.0.1")
@@ -260,13 +262,14 @@ def test_mirroring_goes_on_while_the_api_is_away_and_an_unmirrorable_pod_is_repo
 
 def test_only_the_sidecar_has_a_token_and_it_may_only_list_and_watch(cluster):
     def inside(container, *command):
-        return cluster.kubectl("exec", "-n", "ringpipe", "daemonset/ringpipe", "-c", container, "--", *command, check=False)
+        place = "-n", "ringpipe", "daemonset/ringpipe", "-c", container
+        return cluster.kubectl("exec", *place, "--", *command, check=False)
 
     assert [bool(inside(name, "ls", "/var/run/secrets")) for name in ("ringpipe", "kubernetes")] == [False, True]
     assert "CapPrm:\t0000000000000000" in inside("kubernetes", "cat", "/proc/1/status")
     assert "(default/" in inside("ringpipe", "ringpipe", "recall", "/var/lib/ringpipe/history", "--list")
     asking = "auth", "can-i", "--as=system:serviceaccount:ringpipe:ringpipe"
-    questions = "list pods", "watch endpointslices", "get pods", "delete pods", "list secrets", "list pods -n kube-system"
+    questions = "list pods", "watch endpointslices", "get pods", "delete pods", "list secrets", "list pods -A"
     answers = [cluster.kubectl(*asking, *words.split(), check=False).strip() for words in questions]
     assert answers == ["yes"] * 2 + ["no"] * 4
     with cluster.lan:
@@ -296,7 +299,8 @@ def test_a_new_rule_reaches_the_running_pods_and_a_new_flow_table_rolls_them(clu
 
     before, values = pods(), VALUES | {"rule": {"apply": [{"cutoff": "1KB"}]}}
     cluster.install(values)
-    until(lambda: converse(cluster.pods["a1"], cluster.lan, bytes(9000)) and "cutoff" in cluster.status(1)["dropped"], 120)
+    client = cluster.pods["a1"]
+    until(lambda: converse(client, cluster.lan, bytes(9000)) and "cutoff" in cluster.status(1)["dropped"], 120)
     assert pods() == before
     cluster.install(values | {"flows": {"capacity": 5000}})
     until(lambda: not pods() & before)

@@ -9,7 +9,8 @@ from harness import ROOT, ringpipe, tool, write_config
 
 VALIDATE = """
 for (const item of JSON.parse(require("fs").readFileSync(0))) {
-  const from = item.apiVersion.startsWith("monitoring") ? "@kubernetes-models/prometheus-operator" : "kubernetes-models";
+  const from = item.apiVersion.startsWith("monitoring")
+    ? "@kubernetes-models/prometheus-operator" : "kubernetes-models";
   import(`${from}/${item.apiVersion}/${item.kind}`).then((models) => new models[item.kind](item).validate());
 }"""
 CHART = ROOT / "deploy/helm/ringpipe"

@@ -11,6 +11,29 @@ namespace {
 // Like a NIC's interrupt coalescing: a busy tap is read once an interval, not once a frame.
 constexpr Time coalescing_interval = millisecond;
 constexpr std::size_t frames_worth_coalescing = 8;
+constexpr std::size_t most_frames = 4096;
+
+// The kernel has taken off the outer tag, and a tun device never had an Ethernet header. Either is
+// put in front of the frame, over the virtio header, where the ring has room for it.
+Bytes as_ethernet(const ReceiveRing::Frame& frame) {
+  const auto widened = [](Bytes bytes, std::size_t front) {
+    return MutableBytes{const_cast<std::uint8_t*>(bytes.data()) - front, front + bytes.size()};
+  };
+  if (!frame.has_ethernet_header()) {
+    const MutableBytes made = widened(frame.from_network(), ethernet_header_size);
+    store(made.data(), pcap::made_up_header(ntohs(frame.source.sll_protocol)));
+    return made;
+  }
+  const tpacket3_hdr& entry = *frame.header;
+  if ((entry.tp_status & TP_STATUS_VLAN_VALID) == 0 || frame.bytes().size() < ethertype_offset)
+    return frame.bytes();
+  const bool typed = (entry.tp_status & TP_STATUS_VLAN_TPID_VALID) != 0;
+  const MutableBytes made = widened(frame.bytes(), vlan_tag_size);
+  std::memmove(made.data(), &made[vlan_tag_size], ethertype_offset);
+  store_be16(&made[ethertype_offset], typed ? entry.hv1.tp_vlan_tpid : ethertype::vlan);
+  store_be16(&made[ethertype_offset + 2], entry.hv1.tp_vlan_tci);
+  return made;
+}
 
 void note_offload(Packet* packet, const VirtioHeader& header, std::size_t frame_length) {
   const bool pending =
@@ -41,39 +64,56 @@ void note_cooked(Packet* packet, const sockaddr_ll& source) {
 
 std::size_t InterfaceSource::receive(Packets room, Ledger& ledger) {
   if (is_coalescing() && steady_time() >= coalescing_until_) coalescing_until_ = 0;
-  if (left_to_drain_) room = room.first(std::min(room.size(), *left_to_drain_));
-  std::size_t count = 0;
-  std::size_t segments = 0;
+  std::size_t count = 0, cut = 0, segments = 0;
   bool caught_up = ring_ == nullptr;
   if (chooser_) chooser_->follow();
   // The limit on frames ends the burst even if every one of them is passed over.
   for (std::size_t frames = 0;
-       !caught_up && count < room.size() && segments < segments_per_burst && frames < 4096;
+       !caught_up && count < room.size() && count + cut < left_to_drain_.value_or(most_frames) &&
+       segments < segments_per_burst && frames < most_frames;
        ++frames) {
-    FrameChooser::Chosen chosen;
-    if (chooser_ && chooser_->is_releasing()) [[unlikely]] {
-      chosen = chooser_->release();
-    } else {
-      chosen = {next_frame(), link_.name.load(std::memory_order_relaxed)};
-      caught_up = chosen.frame.header == nullptr;
-      if (chooser_ && !caught_up) chosen = chooser_->choose(chosen.frame);
+    if (!is_waiting_ && !take_next(caught_up, ledger)) continue;
+    const EarlyCut::Verdict verdict = judge_ != nullptr ? cut_early() : EarlyCut::Verdict::copy;
+    is_waiting_ = verdict == EarlyCut::Verdict::wait;
+    if (is_waiting_) break;
+    if (verdict == EarlyCut::Verdict::cut) {
+      ++cut;
+      continue;
     }
-    if (chosen.frame.header == nullptr) continue;
-    Packet* const packet = copy_frame(chosen, ledger);
+    Packet* const packet = copy_frame(ledger);
     segments += packet != nullptr ? packet->nb_segs : 1;
     if (packet != nullptr) room[count++] = packet;
   }
   if (count != 0) received_.add(count, total_bytes(room.first(count)));
   may_have_chained_ = segments != count;
-  frames_in_interval_ += count;
+  frames_in_interval_ += count + cut;
   if (left_to_drain_) {
-    *left_to_drain_ -= count;
+    *left_to_drain_ -= count + cut;
     ended_ = *left_to_drain_ == 0 || (caught_up && ring_->unread() == 0) ||
              steady_time() > drain_deadline_;
   } else if (caught_up && !is_coalescing()) {
     on_caught_up();
   }
   return count;
+}
+
+// False if that has brought no frame to hand.
+inline bool InterfaceSource::take_next(bool& caught_up, Ledger& ledger) {
+  if (chooser_ && chooser_->is_releasing()) [[unlikely]] {
+    chosen_ = chooser_->release();
+  } else {
+    chosen_ = {next_frame(), link_.name.load(std::memory_order_relaxed)};
+    caught_up = chosen_.frame.header == nullptr;
+    if (chooser_ && !caught_up) chosen_ = chooser_->choose(chosen_.frame);
+  }
+  const tpacket3_hdr* const entry = chosen_.frame.header;
+  if (entry == nullptr) return false;
+  offload_ = chosen_.frame.offload();
+  bytes_ = as_ethernet(chosen_.frame);
+  if (entry->tp_snaplen == entry->tp_len && bytes_.size() <= max_frame_size) return true;
+  received_.add(1, entry->tp_len);
+  ledger.count_lost(1, DropReason{"too_big"});
+  return false;
 }
 
 // None once what one look found has been read: under load, every look finds a few more.
@@ -105,40 +145,39 @@ void InterfaceSource::on_caught_up() {
   frames_in_interval_ = 0;
 }
 
-Packet* InterfaceSource::copy_frame(const FrameChooser::Chosen& chosen, Ledger& ledger) {
-  const ReceiveRing::Frame& frame = chosen.frame;
-  const tpacket3_hdr& entry = *frame.header;
-  const Bytes bytes = frame.bytes();
-
-  // The kernel has taken off the outer tag; a tun device never had an Ethernet header.
-  std::array<std::uint8_t, ethertype_offset + vlan_tag_size> made{};
-  Bytes front;
-  Bytes rest = bytes;
-  if (!frame.has_ethernet_header()) {
-    store(made.data(), pcap::made_up_header(ntohs(frame.source.sll_protocol)));
-    front = Bytes{made}.first(ethernet_header_size);
-    rest = frame.from_network();
-  } else if ((entry.tp_status & TP_STATUS_VLAN_VALID) != 0 && bytes.size() >= ethertype_offset) {
-    const bool typed = (entry.tp_status & TP_STATUS_VLAN_TPID_VALID) != 0;
-    std::copy_n(bytes.begin(), ethertype_offset, made.begin());
-    store_be16(&made[ethertype_offset], typed ? entry.hv1.tp_vlan_tpid : ethertype::vlan);
-    store_be16(&made[ethertype_offset + 2], entry.hv1.tp_vlan_tci);
-    front = made;
-    rest = bytes.subspan(ethertype_offset);
-  }
-
-  const bool whole = bytes.size() == entry.tp_len && front.size() + rest.size() <= max_frame_size;
-  Packet* const packet = whole ? make_packet(context_.pool, front, rest) : nullptr;
-  if (packet == nullptr) {
-    received_.add(1, entry.tp_len);
-    ledger.count_lost(1, whole ? DropReason{"no_buffer"} : DropReason{"too_big"});
-    return nullptr;
-  }
-  stamp(packet, context_.id, frame.time());
+void InterfaceSource::describe(Packet* packet) const {
+  stamp(packet, context_.id, chosen_.frame.time());
   packet->ol_flags |= is_annotated;
-  meta(packet).annotation = {chosen.interface};
-  if (context_.config.is_cooked) note_cooked(packet, frame.source);
-  note_offload(packet, frame.offload(), bytes.size());
+  meta(packet).annotation = {chosen_.interface};
+  if (context_.config.is_cooked) note_cooked(packet, chosen_.frame.source);
+  note_offload(packet, offload_, chosen_.frame.bytes().size());
+}
+
+// What was copied without a judge may be of any flow.
+void InterfaceSource::cut_early_by(EarlyCut* judge) {
+  if (std::exchange(judge_, judge) == nullptr) unrouted_.set();
+  if (staged.empty()) unrouted_.reset();
+}
+
+EarlyCut::Verdict InterfaceSource::cut_early() {
+  Packet* const packet = borrowed_.borrow(bytes_, 0, 0);
+  describe(packet);
+  const EarlyCut::Verdict verdict = judge_->judge(packet, bytes_, unrouted_);
+  if (verdict == EarlyCut::Verdict::cut) {
+    received_.add(1, bytes_.size());
+    judge_->count_cut();
+  }
+  return verdict;
+}
+
+Packet* InterfaceSource::copy_frame(Ledger& ledger) {
+  Packet* const packet = make_packet(context_.pool, {}, bytes_);
+  if (packet != nullptr) {
+    describe(packet);
+  } else {
+    received_.add(1, bytes_.size());
+    ledger.count_lost(1, DropReason{"no_buffer"});
+  }
   return packet;
 }
 
@@ -147,6 +186,7 @@ void InterfaceSource::prepare(Wait& wait) {
   const bool running = link_.running.load(std::memory_order_relaxed);
   wait.at_most(running ? 100 * millisecond : 20 * millisecond);
   if (chooser_ && chooser_->holds_frames()) wait.at_most(10 * millisecond);
+  if (is_waiting_) wait.at_most(0);
   if (!ring_) return;
   if (is_coalescing()) {
     wait.at_most(coalescing_until_ - std::min(coalescing_until_, steady_time()));
@@ -159,7 +199,7 @@ void InterfaceSource::prepare(Wait& wait) {
 
 void InterfaceSource::drain() {
   coalescing_until_ = 0;
-  left_to_drain_ = ring_ ? ring_->unread() : 0;
+  left_to_drain_ = (ring_ ? ring_->unread() : 0) + (is_waiting_ ? 1 : 0);
   // Held frames are not in the ring, and the deadline still ends this.
   if (chooser_ && chooser_->holds_frames()) *left_to_drain_ += HeldFrames::capacity / 64;
   drain_deadline_ = steady_time() + second;

@@ -3,6 +3,7 @@
 
 #include <lfq/ms_queue.hpp>
 
+#include "stages/packet/borrowed_packet.hpp"
 #include "stages/ports/interface/frame_chooser.hpp"
 #include "stages/ports/interface/interface_state.hpp"
 #include "stages/ports/interface/receive_ring.hpp"
@@ -31,11 +32,17 @@ class InterfaceSource final : public Source {
   [[nodiscard]] bool is_coalescing() const override { return coalescing_until_ != 0; }
 
   void look_closely() override { must_look_ = true; }
-  [[nodiscard]] bool is_caught_up() const override { return !ring_ || !ring_->has_unfinished(); }
+  [[nodiscard]] bool is_caught_up() const override {
+    return !ring_ || (!is_waiting_ && !ring_->has_unfinished());
+  }
+  void cut_early_by(EarlyCut* judge) override;
 
  private:
   ReceiveRing::Frame next_frame();
-  Packet* copy_frame(const FrameChooser::Chosen& chosen, Ledger& ledger);
+  bool take_next(bool& caught_up, Ledger& ledger);
+  void describe(Packet* packet) const;
+  EarlyCut::Verdict cut_early();
+  Packet* copy_frame(Ledger& ledger);
   void on_caught_up();
 
   const PortContext& context_;
@@ -44,6 +51,14 @@ class InterfaceSource final : public Source {
   Traffic& received_;
   std::unique_ptr<FrameChooser> chooser_;
   std::shared_ptr<ReceiveRing> ring_ = mailbox_.try_pop().value_or(nullptr);
+  // The frame at hand, which is still in the ring: as the kernel has it, and as Ethernet.
+  FrameChooser::Chosen chosen_;
+  VirtioHeader offload_;
+  Bytes bytes_;
+  bool is_waiting_ = false;  // it is left over from the last burst
+  EarlyCut* judge_ = nullptr;
+  EarlyCut::Unrouted unrouted_;
+  BorrowedPacket borrowed_;
   std::optional<std::size_t> left_to_drain_;
   Time drain_deadline_ = never;
   bool has_looked_ = false;
