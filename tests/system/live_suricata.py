@@ -113,7 +113,8 @@ class Site:
         self.sensor.close()
 
     def start_ringpipe(self):
-        config = CONFIG | {"ports": CONFIG["ports"] | {SENSOR: self.way.port}}
+        unprobed = {"interface": CONFIG["ports"][OTHER_SENSOR]["interface"]}
+        config = CONFIG | {"ports": CONFIG["ports"] | {SENSOR: self.way.port, OTHER_SENSOR: unprobed}}
         with self.host:
             self.ringpipe = Daemon(self.processes, config, name="ringpipe", prefix=with_own_run_folder())
 

@@ -1,14 +1,15 @@
-"""What docs/suricata.md tells its reader to write and to run."""
+"""What docs/suricata.md tells its reader to write and to run, as changes to the configuration of docs/tap.md."""
 import collections
 import re
 
 import yaml
 
 from harness import ROOT
+from task_pages import TAP
 
 TEXT = (ROOT / "docs/suricata.md").read_text()
 BLOCKS = re.findall(r"```(\w+)\n(.*?)```", TEXT, re.DOTALL)
-CONFIG = yaml.safe_load(BLOCKS[0][1])
+CONFIG = yaml.safe_load(TAP.config)
 (RULE,) = CONFIG["rules"]
 SENSOR, OTHER_SENSOR = RULE["balance"]["ports"]
 

@@ -9,6 +9,7 @@ import pytest
 from harness import PATIENCE, ROOT, until
 from live_suricata import VISITS_IN_A_BATCH, Site
 from suricata_page import BLOCKS, WAYS, command
+from task_pages import PAGES
 
 LASTING = [way for way in WAYS if "while" in way.lines]
 ONE_OFF = [way for way in WAYS if way not in LASTING]
@@ -68,9 +69,10 @@ def expect_to_catch_up(site):
     expect_a_share(site)
 
 
-def test_the_manual_has_no_line_for_suricata_that_is_not_run_here():
+def test_the_manual_has_no_line_for_suricata_that_no_test_runs():
     tested = [way.lines for way in WAYS] + [DRAIN, UNDO, SHUNT]
     assert sorted(lines for language, lines in BLOCKS if language != "yaml") == sorted(tested)
+    tested += [step for page in PAGES for step in page.steps]  # test_tasks.py runs these
     tested_lines = {line.strip() for lines in tested for line in lines.splitlines()}
     for page in ROOT / "README.md", *(ROOT / "docs").glob("*.md"):
         for line in page.read_text().replace(r"\|", "|").splitlines():
