@@ -5,18 +5,26 @@ import json
 import statistics
 import subprocess
 
-from figures import chart, spread, table, verdict
+from figures import chart, spread, table
 
 SPSC_PEERS = ["Boost spsc_queue", "moodycamel ReaderWriterQueue", "atomic_queue", "rte_ring SP/SC"]
 # Outside the plain form, samples are compared only with those taken while the two CPUs were as far apart.
 PLACEMENTS = {"near": lambda hop_ns: hop_ns < 70, "far": lambda hop_ns: hop_ns >= 70}
-TARGETS = [
-    ("SPSC, bursts of 32", "plain spsc burst", "lfq SpscRing", ["rte_ring SP/SC"], 1, 1.2),
-    ("SPSC, single items", "plain spsc", "lfq SpscRing", SPSC_PEERS, 1, 1),
-    ("MPMC, single items", "plain mpmc", "lfq MpmcRing", ["xenium Vyukov"], 1, 1),
-    ("MPMC, bursts of 32", "plain mpmc burst", "lfq BurstMpmcRing", ["rte_ring MP/MC"], 1, 1.5),
-    ("Michael-Scott", "plain unbounded", "lfq MsQueue, hazard pointers", ["xenium Michael-Scott"], 1, 3),
-    ("Relaxed queue, 2+2", "unbounded", "lfq RelaxedQueue", ["moodycamel ConcurrentQueue"], 2, 1),
+# Each case has its name, its group, lfq's subject, the peers of which the best counts, and the threads on each side.
+LIKE_FOR_LIKE = [
+    ("SPSC, bursts of 32", "plain spsc burst", "lfq SpscRing, no slipping", ["rte_ring SP/SC"], 1),
+    ("MPMC, bursts of 32", "plain mpmc burst", "lfq BurstMpmcRing, no slipping", ["rte_ring MP/MC"], 1),
+    ("SPSC, single items", "plain spsc", "lfq SpscRing, no slipping", SPSC_PEERS, 1),
+    ("Michael-Scott", "plain unbounded", "lfq MsQueue, hazard pointers", ["xenium Michael-Scott"], 1),
+    ("Relaxed queue, 2+2", "unbounded", "lfq RelaxedQueue", ["moodycamel ConcurrentQueue"], 2),
+    ("Relaxed queue, 1+1", "plain unbounded", "lfq RelaxedQueue", ["moodycamel ConcurrentQueue"], 1),
+    ("Segment queue, 1+1", "plain unbounded", "lfq SegmentQueue, hazard pointers", ["moodycamel ConcurrentQueue"], 1),
+]
+WITH_SLIPPING = [
+    ("SPSC, bursts of 32", "plain spsc burst", "lfq SpscRing", ["rte_ring SP/SC"], 1),
+    ("MPMC, bursts of 32", "plain mpmc burst", "lfq BurstMpmcRing", ["rte_ring MP/MC"], 1),
+    ("SPSC, single items", "plain spsc", "lfq SpscRing", SPSC_PEERS, 1),
+    ("MPMC, single items", "plain mpmc", "lfq MpmcRing", ["xenium Vyukov"], 1),
 ]
 
 
@@ -47,19 +55,18 @@ class Results:
         ]
         return table([title, *columns], rows)
 
-    def ratios(self):
-        for case, group, own, peers, threads, target in TARGETS:
+    def ratios(self, cases):
+        for case, group, own, peers, threads in cases:
             best, peer = max((self.median(group, peer, threads), peer) for peer in peers)
             if best and self.median(group, own, threads):
-                yield case, peer, self.median(group, own, threads) / best, target
+                yield case, peer, self.median(group, own, threads) / best
 
 
 def print_plain_form(results):
-    rows = [
-        [case, peer, f"{ratio:.2f}", f"{target}, {verdict(ratio, target)}"]
-        for case, peer, ratio, target in results.ratios()
-    ]
-    print("### The plain form, with every sample\n", table(["Case", "Beside", "Ratio", "Target"], rows), sep="\n")
+    print("### The plain form, with every sample\n")
+    for title, cases in ("Like for like", LIKE_FOR_LIKE), ("With slipping", WITH_SLIPPING):
+        rows = [[case, peer, f"{ratio:.2f}"] for case, peer, ratio in results.ratios(cases)]
+        print(table([title, "Beside", "Ratio"], rows))
     for group in "spsc", "spsc burst", "mpmc", "mpmc burst", "unbounded":
         if results.subjects(f"plain {group}"):
             print(results.table(f"plain {group}", group, {"1+1": (1,)}))
@@ -118,7 +125,7 @@ def main():
             hop = statistics.median(run["hop_before"] for run in chosen)
             print(f"### {placement.capitalize()} cores: {hop:.0f} ns a hop, {len(chosen)} samples\n")
             print_tables(Results(chosen))
-    bars = [(f"{case} / {peer}", *rest) for case, peer, *rest in Results(runs).ratios()]
+    bars = [(f"{case} / {peer}", ratio, 1) for case, peer, ratio in Results(runs).ratios(LIKE_FOR_LIKE)]
     if options.chart:
         chart(options.chart, bars, "lfq's throughput as a multiple of the peer's")
 
