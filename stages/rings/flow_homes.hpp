@@ -5,7 +5,12 @@
 // is harmless.
 #pragma once
 
+#include <algorithm>
+#include <array>
 #include <atomic>
+#include <bit>
+#include <optional>
+#include <span>
 
 #include "config/limits.hpp"
 #include "stages/base/clock.hpp"

@@ -125,7 +125,7 @@ def main():
             hop = statistics.median(run["hop_before"] for run in chosen)
             print(f"### {placement.capitalize()} cores: {hop:.0f} ns a hop, {len(chosen)} samples\n")
             print_tables(Results(chosen))
-    bars = [(f"{case} / {peer}", ratio, 1) for case, peer, ratio in Results(runs).ratios(LIKE_FOR_LIKE)]
+    bars = [(f"{case} / {peer}", ratio) for case, peer, ratio in Results(runs).ratios(LIKE_FOR_LIKE)]
     if options.chart:
         chart(options.chart, bars, "lfq's throughput as a multiple of the peer's")
 

@@ -5,13 +5,53 @@
 #include "stages/packet/community_id.hpp"
 #include "stages/packet/parser.hpp"
 #include "stages/packet/segmenter.hpp"
+#include "stages/packet/tcp_frame.hpp"
+#include "stages/ports/interface/sighting.hpp"
 
 #include "tests/unit/same_headers.hpp"
 
+namespace ringpipe {
+namespace {
+
+void require(bool holds) { holds ? void() : std::abort(); }
+
+// What is counted by arithmetic must be what cutting would give.
+void compare_segments(Bytes frame) {
+  Headers headers;
+  if (!parse_plain(frame, headers) || headers.network_end != frame.size()) return;
+  const std::optional<TcpFrame> counted = TcpFrame::of(frame, headers, 100);
+  std::vector<std::uint8_t> copy{frame.begin(), frame.end()};
+  auto segmenter = Segmenter::of(copy, layer("tcp"), 0, 100);
+  if (!counted || !segmenter) return;
+  require(segmenter->remaining() == counted->segments);
+  for (std::uint32_t segment = 0; segment < counted->segments; ++segment)
+    require(segmenter->next().payload.size() == counted->length_of(segment));
+}
+
+void sight_in_ring(Bytes frame) {
+  tpacket3_hdr entry{};
+  entry.tp_snaplen = frame.size();
+  entry.tp_net = entry.tp_mac = sizeof entry + 16;
+  std::vector<std::uint8_t> ring(entry.tp_mac + frame.size());
+  store(ring.data(), entry);
+  std::ranges::copy(frame, ring.begin() + entry.tp_mac);
+  for (const std::uint16_t hardware : {ARPHRD_ETHER, ARPHRD_NONE}) {
+    ReceiveRing::Frame in_ring{reinterpret_cast<const tpacket3_hdr*>(ring.data())};
+    in_ring.source.sll_hatype = hardware;
+    in_ring.source.sll_protocol = htons(ethertype::ipv4);
+    const Sighting seen{in_ring, 1};
+    require(!seen.is_ip || seen.src.family == seen.dst.family);
+  }
+}
+
+}  // namespace
+}  // namespace ringpipe
+
 extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size) {
   using namespace ringpipe;
-  const auto require = [](bool holds) { holds ? void() : std::abort(); };
   const Bytes frame{data, size};
+  compare_segments(frame);
+  sight_in_ring(frame);
   for (const std::size_t cut : {0, 100, 70000}) {
     Headers deep;
     Headers plain;

@@ -36,6 +36,8 @@ def reader():
 def loader():
     yield b"x-a: &a {drop: true}\nports: {a: {generate: {}}, b: {vdev: x}}\nrules: [{<<: *a}]\n"
     yield b"10.0.0.0/8 # x\n::1-::9\n"
+    yield b"10.0.0.0/8 office\n::1 shop/job since=2026-01-05T10:00:00Z until=2026-01-05T10:00:09Z\n"
+    yield b"peer 10.0.0.1\nskip veth1\nveth[0-9]?\nhold *\n"
     yield b'start,end,mask\n"10.0.0.0";10.0.0.9\t255.0.0.0\n10.0.0.0 255.255.0.0\n'
     yield b"ports: {a: {read: [a, b]}}\ntunnels: {vxlan: [1], l2tp: []}\nreassemble: true\nrules: {drop: true}\n"
     yield from (path.read_bytes().replace(b"file", b"") for path in (ROOT / "config/examples").glob("*.yaml"))

@@ -1,4 +1,8 @@
-"""Mixed traffic and its flows over several lcores, while rules, outputs, sensors and links keep changing."""
+"""Mixed traffic and its flows over several lcores, while rules, outputs, sensors and links keep changing.
+
+A recorder is queried all the while, and containers come and go.
+"""
+import contextlib
 import itertools
 import os
 import pathlib
@@ -6,8 +10,10 @@ import socket
 import subprocess
 import time
 
+from containers import Host, converse
 from harness import PUBLIC_CAPTURES, get, ringpipe
-from packets import frame, in_vxlan, parse, pcap, timed
+from network import Namespace
+from packets import frame, in_vxlan, parse, pcap, read, timed
 from sensors import VXLAN, local
 
 MINUTES = float(os.environ.get("SOAK_MINUTES", 20))
@@ -32,6 +38,8 @@ def rules(turn):
             "drop": True,
         },
         *({"name": f"r{turn}-{i}", "match": {"src": f"192.0.2.{i}"}, "drop": True} for i in range(20)),
+        {"name": "history", "from": ["mirror", "trace", "cloud"], "forward": "history", "continue": True},
+        {"name": "containers", "from": "pods", "apply": ["dedup", {"cutoff": "8KB"}], "forward": "history"},
         {
             "name": "archive",
             "filter": "udp",
@@ -50,7 +58,9 @@ def rules(turn):
 
 
 def test_after_a_long_run_the_books_balance_and_memory_is_flat(namespace, daemon, processes):
-    host, outside = namespace(), namespace()
+    node, outside = Host(namespace), namespace()
+    host, server = node.space, node.add("server", 1)
+    node.make = Namespace
     for name in "mirror", "s1", "s2":
         host.connect(name, outside, name, mtu=9000)
     public = [
@@ -59,9 +69,12 @@ def test_after_a_long_run_the_books_balance_and_memory_is_flat(namespace, daemon
     own = [in_vxlan(frame(sport=i, payload=bytes(i * 8))) for i in range(1000)]
     pathlib.Path("trace.pcap").write_bytes(pcap(timed(public + own, gap=100_000)))
     pathlib.Path("live.pcap").write_bytes(pcap(timed(own)))
+    pathlib.Path("names.txt").touch()
     config = {
         "ports": {
             "mirror": {"interface": "mirror", "queues": 2},
+            "pods": {"interface": "pod*"},
+            "history": {"record": "history", "keep": {"size": "200MB"}},
             "load": {"generate": {"size": "imix", "flows": 100_000, "rate": 30_000}},
             "trace": {"read": "trace.pcap", "loop": True, "speed": 1},
             "s1": {"interface": "s1"},
@@ -72,8 +85,9 @@ def test_after_a_long_run_the_books_balance_and_memory_is_flat(namespace, daemon
             "sink": {"discard": True},
             "disk": {"write": "disk.pcapng", "rotate": {"size": "5MB", "keep": 3}},
         },
-        "lcores": [{"stages": stages} for stages in (["rx"], ["rx", "parse"], ["parse"], ["tx"], ["tx"])],
+        "lcores": [{"stages": stages} for stages in (["rx", "parse"], ["rx"], ["parse"], ["tx"], ["tx"])],
         "flows": {"capacity": 50_000, "log": "flows.jsonl", "rotate": {"size": "5MB", "keep": 3}},
+        "names": {"file": "names.txt"},
         "rings": {"when_full": "shed"},
     }
 
@@ -100,13 +114,21 @@ def test_after_a_long_run_the_books_balance_and_memory_is_flat(namespace, daemon
             stdout=subprocess.DEVNULL,
         )
 
-    resident, descriptors, states = [], [], set()
+    resident, descriptors, states, asked, recalled = [], [], set(), (), 0
     end = time.monotonic() + 60 * MINUTES
     for turn in itertools.takewhile(lambda _: time.monotonic() < end, itertools.count()):
+        pathlib.Path("names.txt").write_text(f"10.9.0.{turn % 200 + 2} job-{turn}\n")
         running.configure(config_at(turn))
         running.command("reload")
         running.command("drain", "stream", *["--undo"] * (turn % 5 != 0))
         running.command("flows", "--top", 5)
+        with contextlib.closing(node.add(f"pod{turn}", turn % 200 + 2)) as container:
+            server.ip("neighbour flush all")
+            port = converse(container, server, bytes(500_000))
+        asked = (container.address, port), *asked[:3]
+        if len(asked) == 4:
+            ringpipe("recall", "history", "tcp", "{}:{}".format(*asked[-1]), "10.9.0.1:7000", "-w", "recalled.pcap")
+            recalled += len(read(pathlib.Path("recalled.pcap"))) >= 3
         for number in range(200):
             cloud.sendto(VXLAN + frame(sport=turn % 60_000, dport=number), ("127.0.0.1", 4789))
         if turn % 10 == 3:
@@ -141,7 +163,7 @@ def test_after_a_long_run_the_books_balance_and_memory_is_flat(namespace, daemon
     assert all(summary["ports"][name]["received"] + summary["ports"][name]["sent"] > 1000 for name in config["ports"])
     # A probe that a reload has just added is seen pending only if the look falls before its answer.
     assert states - {"probe_pending"} == {"up", "draining", "link_down", "probe_failed"}
-    assert summary["sent_to_removed_ports"] > 1000
+    assert summary["sent_to_removed_ports"] > 1000 and recalled >= 0.99 * (len(resident) - 3)
     assert max(descriptors[-20:]) <= max(descriptors[:20]) + 4
     # The write port may yet touch the last of its 16 MiB of chunks; a leak would keep on.
     assert quarters[3] - quarters[1] < 8
