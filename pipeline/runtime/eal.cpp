@@ -12,6 +12,7 @@
 #include "pipeline/plan/memory.hpp"
 #include "pipeline/plan/pool_size.hpp"
 #include "pipeline/runtime/host.hpp"
+#include "pipeline/runtime/pool.hpp"
 #include "pipeline/runtime/quick_start.hpp"
 #include "stages/base/log.hpp"
 #include "stages/packet/packet.hpp"
@@ -111,9 +112,10 @@ std::vector<std::string> eal_arguments(const config::Config& config, const Plan&
   if (!uses_eal_memory(config) || user_gave(config, {"--no-huge"})) {
     add({"--no-huge"});
     add({"--no-shconf"});
-    // Devices use this memory, and only what they touch is ever resident; a large one starts
-    // slowly.
-    add({"-m", drives_devices(config) ? "1024" : "16"});
+    // Devices and the pool's list of free buffers use this memory. Only what they touch is ever
+    // resident, but a large one starts slowly.
+    const std::size_t for_pool = Pool::free_list_bytes(plan.buffers) >> 20;
+    add({"-m", std::to_string(for_pool + (drives_devices(config) ? 1024 : 16))});
   } else if (!user_gave(config, {"--huge-", "--legacy-mem"})) {
     add({"--in-memory"});
   }

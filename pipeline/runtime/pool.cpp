@@ -64,6 +64,10 @@ Pool::Pool(std::size_t buffers, Setting setting)
   rte_mempool_obj_iter(get(), rte_pktmbuf_init, nullptr);
 }
 
+std::size_t Pool::free_list_bytes(std::size_t buffers) {
+  return (most_buffers(buffers, {.may_grow = true}) + 1) * sizeof(void*);
+}
+
 std::size_t Pool::stride() const {
   return get()->header_size + get()->elt_size + get()->trailer_size;
 }

@@ -31,6 +31,10 @@ class Pool {
   // pages. Throws std::runtime_error.
   Pool(std::size_t buffers, Setting setting);
 
+  // The most that a pool which starts with that many buffers takes from the EAL to list the free
+  // ones.
+  static std::size_t free_list_bytes(std::size_t buffers);
+
   // What it lacks of that many buffers; none if it cannot have them. Throws std::runtime_error.
   [[nodiscard]] std::optional<Growth> prepare_growth(std::size_t buffers) const;
   // Adds the prepared buffers. Lcores may go on using the pool meanwhile.

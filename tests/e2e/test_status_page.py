@@ -312,6 +312,13 @@ def test_flows_are_shown_only_when_asked_for_and_their_commands_work(daemon, pag
     until(lambda: not page.texts("#largest td"))
 
 
+def test_thirty_outputs_start_with_large_rings(daemon):
+    outputs = dict.fromkeys((f"sensor{n}" for n in range(30)), DISCARD)
+    running = daemon(ROOMY | {"ports": {"tap": LIGHT} | outputs, "rules": {"balance": list(outputs)}})
+    until(lambda: running.status()["sent"])
+    assert running.stop()["dropped"] == {}
+
+
 def test_watched_interfaces_and_the_names_of_flows_are_shown_where_the_daemon_gives_them(daemon, page):
     metrics = {"listen": "127.0.0.1:0", "show_flows": True}
     page.open(daemon(QUIET | {"flows": {"capacity": 1000}, "metrics": metrics}))
