@@ -21,8 +21,7 @@ class Screen {
  public:
   Screen(const Json& now, const Json& before, Detail detail)
       : now_(now), before_(before), detail_(detail) {
-    for (const auto& port : now_["ports"].items())
-      name_width_ = std::max(name_width_, std::min(port.key().size() + 1, widest_name));
+    for (const auto& port : now_["ports"].items()) name_width_ = widened(name_width_, port.key());
   }
 
   std::vector<std::string> lines() {
@@ -53,6 +52,21 @@ class Screen {
 
  private:
   static constexpr std::size_t widest_name = 32;
+
+  static std::size_t widened(std::size_t width, const std::string& name) {
+    return std::max(width, std::min(config::printable(name).size() + 1, widest_name));
+  }
+
+  // Pads a name to be the first cell of the next line. One that is too long is added as a line of
+  // its own instead, so that its figures stay in their columns, and on the screen.
+  std::string first_cell(const std::string& name, std::size_t width) {
+    const std::string shown = config::printable(name);
+    std::string cell = fmt::format("{:<{}}", shown, width);
+    if (cell.size() > shown.size()) return cell;
+    add("{}", shown);
+    cell.assign(width, ' ');
+    return cell;
+  }
 
   void add_all(const std::vector<std::string>& lines) {
     for (const std::string& line : lines) add("{}", line);
@@ -86,7 +100,7 @@ class Screen {
       std::uint64_t lost = 0;
       for (const Json& count : port.value().value("lost", Json::object()))
         lost += count.get<std::uint64_t>();
-      add("{:<{}}{:>5}{:>11}{:>11}{:>10.1f}{:>10.1f} {:>7} {:>8}", port.key(), name_width_,
+      add("{}{:>5}{:>11}{:>11}{:>10.1f}{:>10.1f} {:>7} {:>8}", first_cell(port.key(), name_width_),
           port.value().value("deaf", false) ? "DEAF" : (port.value()["up"] == true ? "up" : "DOWN"),
           rate(at / "received"), rate(at / "sent"), growth(at / "received_bytes") * 8e-6,
           growth(at / "sent_bytes") * 8e-6, total(at / "missed"), grouped(lost));
@@ -102,7 +116,7 @@ class Screen {
         add("");
         add("{:<{}}{:>10}  {}", "PORT", name_width_, "FLOWS", "STATE");
       }
-      add("{:<{}}{:>10}  {}{}", name, name_width_, grouped(port["flows"]), state,
+      add("{}{:>10}  {}{}", first_cell(name, name_width_), grouped(port["flows"]), state,
           port["cause"].is_null() ? "" : ": " + port["cause"].get<std::string>());
     }
   }
@@ -137,7 +151,7 @@ class Screen {
     for (const Json& ring : now_["rings"]) {
       const int occupancy = ring["occupancy"];
       const int capacity = ring["capacity"];
-      add("{:<{}}{:>5} {}{:>12}{:>7}{:>13}", ring["name"].get<std::string>(), name_width_ + 3,
+      add("{}{:>5} {}{:>12}{:>7}{:>13}", first_cell(ring["name"], name_width_ + 3),
           ring["kind"].get<std::string>(), bar(1.0 * occupancy / capacity),
           fmt::format("{}/{}", occupancy, capacity), ring["high_watermark"].get<int>(),
           grouped(ring["dropped"]));
@@ -182,10 +196,12 @@ class Screen {
            counter.key()});
     std::stable_sort(counters.begin(), counters.end(),
                      [](const auto& left, const auto& right) { return left.first > right.first; });
+    std::size_t width = 21;
+    for (const auto& counter : counters) width = widened(width, counter.second);
     add("");
-    add("{:<21}{:>12}{:>18}", title, "PER SECOND", "IN ALL");
+    add("{:<{}}{:>12}{:>18}", title, width, "PER SECOND", "IN ALL");
     for (const auto& counter : counters)
-      add("{:<21}{:>12}{:>18}", counter.second, rate(root_ / key / counter.second),
+      add("{}{:>12}{:>18}", first_cell(counter.second, width), rate(root_ / key / counter.second),
           grouped(counter.first.second));
   }
 

@@ -312,6 +312,16 @@ def test_flows_are_shown_only_when_asked_for_and_their_commands_work(daemon, pag
     until(lambda: not page.texts("#largest td"))
 
 
+def test_status_keeps_its_figures_in_their_columns_whatever_the_names(daemon):
+    names = ["\x1b[31mred", "x" * 200, "plain"]
+    rules = [{"name": name, "forward": names, "continue": True} for name in [*names, "suricata-frankfurt-dns-archive"]]
+    running = daemon(QUIET | {"ports": {"tap": LIGHT} | dict.fromkeys(names, DISCARD), "rules": rules})
+    tables = [table.splitlines() for table in running.command("status").stdout.decode().split("\n\n")]
+    for title, count in ("PORT", 4), ("RING", 4), ("RULE", 4):
+        heading, *rows = next(table for table in tables if table[0].startswith(title))
+        assert [len(row) for row in rows if not row.endswith("xxx")][:count] == [len(heading)] * count
+
+
 def test_thirty_outputs_start_with_large_rings(daemon):
     outputs = dict.fromkeys((f"sensor{n}" for n in range(30)), DISCARD)
     running = daemon(ROOMY | {"ports": {"tap": LIGHT} | outputs, "rules": {"balance": list(outputs)}})
