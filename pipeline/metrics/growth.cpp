@@ -62,6 +62,7 @@ void subtract_flows(Snapshot::Flows& now, const Snapshot::Flows& before) {
   for (std::size_t i = 0; i < now.records.size(); ++i) {
     subtract_or_zero(now.records[i].written, before.records[i].written);
     subtract_or_zero(now.records[i].lost, before.records[i].lost);
+    subtract_or_zero(now.records[i].overflowed, before.records[i].overflowed);
   }
 }
 

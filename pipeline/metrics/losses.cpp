@@ -2,13 +2,13 @@
 
 #include "config/problem.hpp"
 #include "pipeline/metrics/reason_help.hpp"
+#include "pipeline/metrics/shell_word.hpp"
 
 namespace ringpipe {
 namespace {
 
 constexpr std::size_t rx_stage = 0, parse_stage = 1, tx_stage = 2;
 constexpr std::size_t ring_full = DropReason{"ring_full"}.index();
-constexpr const char* show_drops = "ringpipe capture --at drop --count 100 -w drops.pcapng";
 
 // Whether the ports' own counts already have these drops.
 bool is_counted_by_outputs(std::size_t stage, std::size_t reason) {
@@ -47,6 +47,23 @@ void explain_overflow(LossReport& loss, const Snapshot::Port& port, bool ring_dr
   }
 }
 
+const char* remedy_for_too_big(const Snapshot::Port& port) {
+  if (port.kind == "interface") {
+    return R"(Raise the MTU of its interface and of the sensor's, with "ip link set INTERFACE mtu )"
+           R"(9000", or put "slice" in the rule. A capture of the drops shows their lengths.)";
+  }
+  if (port.kind == "pci" || port.kind == "vdev")
+    return R"(Raise the port's "mtu" and restart, or put "slice" in the rule.)";
+  return R"(This kind of port has no MTU to raise, so put "slice" in the rule.)";
+}
+
+// What a port of this kind lacks while it is down.
+std::string way_out(const Snapshot::Port& port) {
+  if (port.kind == "pcap_server") return "a client";
+  if (port.kind == "pcap_client") return "a connection";
+  return port.kind == "remote" ? "a route" : "a link";
+}
+
 LossReport loss_at_output(const Snapshot& counted, const Snapshot::Port& port, std::size_t reason) {
   LossReport loss = dropped_as(reason, "Output " + config::quote(port.name));
   loss.port = port.name;
@@ -60,8 +77,10 @@ LossReport loss_at_output(const Snapshot& counted, const Snapshot::Port& port, s
   } else if (loss.kind == "too_big") {
     say(loss, "is given packets that are too long for it",
         "was given packets that were too long for it");
+    loss.remedy = remedy_for_too_big(port);
+    loss.command = capture_drops_command(counted.control_socket);
   } else if (loss.kind == "link_down") {
-    say(loss, "has just been without its link or a client", "was without its link or a client");
+    say(loss, "has just been without " + way_out(port), "was without " + way_out(port));
     loss.remedy = "If this recurs, look at why the sensor or its link goes away.";
   } else if (loss.kind == "tx_error") {
     const std::string error = port.last_error.empty() ? "" : ": " + port.last_error;
@@ -128,11 +147,35 @@ LossReport loss_in_stage(const Snapshot& counted, std::size_t stage, std::size_t
     loss.subject = "An action";
     say(loss, "would make packets too long", "would have made packets too long");
     loss.remedy = R"(Put "slice" before it. A capture of the drops names the rule.)";
-    loss.command = show_drops;
+    loss.command = capture_drops_command(counted.control_socket);
   } else if (loss.kind == "shutdown") {
     loss.subject = "A port that was closed";
     say(loss, "still had packets waiting", "still had packets waiting");
     loss.level = Level::warning;  // it happens once, so it is over by the time that it is seen
+  }
+  return loss;
+}
+
+LossReport lost_records(const Snapshot::Flows::Records& records) {
+  const bool is_log = records.to == "log";
+  LossReport loss{.kind = "flow_records",
+                  .subject = is_log ? "The flow log" : "The IPFIX collector",
+                  .remedy = "Packets still go on. ",
+                  .unit = "records",
+                  .level = Level::warning};
+  if (2 * records.overflowed > records.lost) {
+    say(loss, "cannot keep up with the flows that end",
+        "could not keep up with the flows that ended");
+    loss.remedy += is_log ? "Give the log a faster disk or reader, or do not compress it."
+                          : "Check the speed of the path to it, and lift any CPU quota.";
+  } else if (is_log) {
+    say(loss, "cannot be written", "could not be written");
+    loss.remedy +=
+        "Check that its disk has room, or that its reader runs. ringpipe's own log has the error.";
+  } else {
+    say(loss, "cannot be reached", "could not be reached");
+    loss.remedy +=
+        R"(Check that it runs, and the address in "flows.ipfix". ringpipe's own log has the error.)";
   }
   return loss;
 }
@@ -196,17 +239,7 @@ class Collector {
     table.remedy = R"(Their packets still go on. Raise "flows.capacity", and restart.)";
     add(table, details_without_room(counted), details_without_room(now));
     for (std::size_t i = 0; i < now.records.size(); ++i) {
-      const bool is_log = now.records[i].to == "log";
-      add({.kind = "flow_records",
-           .subject = is_log ? "The flow log" : "The IPFIX collector",
-           .present = "does not take all records",
-           .past = "did not take all records",
-           .remedy = is_log
-                         ? "Packets still go on. Check that its disk has room and is fast enough."
-                         : "Packets still go on. Check that it runs and can be reached.",
-           .unit = "records",
-           .level = Level::warning},
-          counted.records[i].lost, now.records[i].lost);
+      add(lost_records(counted.records[i]), counted.records[i].lost, now.records[i].lost);
     }
   }
 

@@ -1,7 +1,5 @@
 #include "pipeline/metrics/page_data.hpp"
 
-#include <filesystem>
-
 #include <nlohmann/json.hpp>
 
 #include "pipeline/metrics/reason_help.hpp"
@@ -15,13 +13,6 @@ using Json = nlohmann::json;
 
 std::string line_of(const Json& json) {
   return json.dump(-1, ' ', false, Json::error_handler_t::replace) + "\n";
-}
-
-// The operator's shell is not in the daemon's directory.
-std::string path_word(const std::string& path) {
-  std::error_code error;
-  const std::filesystem::path whole = std::filesystem::absolute(path, error);
-  return shell_word(error ? path : whole.string());
 }
 
 Json commands_for(const std::string& community_id, const ShownFlows& shown) {

@@ -9,6 +9,7 @@
 #include "pipeline/metrics/losses.hpp"
 #include "pipeline/metrics/monitor.hpp"
 #include "pipeline/metrics/port_problem.hpp"
+#include "pipeline/metrics/shell_word.hpp"
 #include "pipeline/metrics/status.hpp"
 
 namespace ringpipe {
@@ -133,7 +134,7 @@ void add_dropping_everything(Problems& problems, const Snapshot& now, const Snap
   Problem problem{.kind = "nothing_sent",
                   .text = "No rule matches what arrives, so the sensors get nothing.",
                   .remedy = "If that is not meant, compare the rules with a capture of the drops.",
-                  .command = "ringpipe capture --at drop --count 100 -w drops.pcapng",
+                  .command = capture_drops_command(now.control_socket),
                   .total = now.dropped_for(no_rule)};
   std::uint64_t most = grown.dropped_for(no_rule);
   for (std::size_t i = 0; i < grown.rules.size(); ++i) {
@@ -166,8 +167,10 @@ void add_daemon(Problems& problems, const Snapshot& now) {
     problems.push_back({.kind = "reload_failed",
                         .text = "The last reload failed, so the old rules still run.",
                         .error = *error,
-                        .remedy = "Correct what the error names, and reload.",
-                        .command = "ringpipe reload"});
+                        .remedy = now.control_socket.empty()
+                                      ? "Correct what the error names, and send ringpipe SIGHUP."
+                                      : "Correct what the error names, and reload.",
+                        .command = control_command(now.control_socket, "reload")});
   }
   const auto is_full_table = [](const Problem& it) { return it.kind == "flow_table_full"; };
   if (now.flows.capacity != 0 && now.flows.active >= now.flows.capacity &&

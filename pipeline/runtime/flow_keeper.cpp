@@ -152,7 +152,8 @@ void FlowKeeper::log_losses() {
 void FlowKeeper::read(Snapshot::Flows& flows) const {
   for (Snapshot::Flows::Records& records : flows.records) {
     const auto outlet = std::ranges::find(outlets_, records.to, &RecordOutlet::name);
-    if (outlet != outlets_.end()) records = {records.to, outlet->written(), outlet->lost()};
+    if (outlet != outlets_.end())
+      records = {records.to, outlet->written(), outlet->lost(), outlet->overflowed()};
   }
   for (const FlowTable& table : tables_) table.add_counters_to(flows);
   flows.active =

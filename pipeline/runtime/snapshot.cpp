@@ -62,6 +62,7 @@ Snapshot Pipeline::snapshot() const {
   now.is_file_job = config_.reads_only_files();
   now.waits_when_full = plan_.when_full == config::WhenFull::wait;
   now.shows_flows = config_.shows_flows;
+  now.control_socket = config_.control_socket;
   now.stuck_lcore = stuck_lcore();
   return now;
 }

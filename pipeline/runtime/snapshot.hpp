@@ -97,6 +97,7 @@ struct Snapshot {
     struct Records {
       std::string_view to;
       std::uint64_t written = 0, lost = 0;
+      std::uint64_t overflowed = 0;  // part of `lost`: they came faster than they could be written
     };
 
     std::uint64_t capacity = 0;  // 0 without a table
@@ -119,6 +120,7 @@ struct Snapshot {
   std::uint64_t control_messages = 0, reloads_succeeded = 0, reloads_failed = 0;
   bool last_reload_failed = false;
   bool is_file_job = false, waits_when_full = false, shows_flows = false;
+  std::string control_socket;  // empty without one
   std::optional<std::size_t> stuck_lcore;
   std::shared_ptr<const Recent> recent;  // what the daemon remembers of the time before
   std::vector<Port> ports;

@@ -9,7 +9,7 @@ import socket
 
 import pytest
 
-from harness import free_port, get, ringpipe, until
+from harness import BINARY, free_port, get, ringpipe, until, write_config
 from page import Page, chromium
 from sensors import VXLAN, Sensor, local, state_becomes
 
@@ -169,7 +169,7 @@ def test_a_sensor_is_followed_through_its_drain_stop_and_return(daemon, page):
     assert page.rows("#ports")["my ids"][0].startswith("draining, stopped")
     Sensor(port)
     state_becomes(running, "my ids", "draining")
-    running.command(*shlex.split(page.texts("#verdict code")[0])[1:])
+    ringpipe(*shlex.split(page.texts("#verdict code")[0])[1:])
     page.says("ok")
     events = [it["text"].removeprefix('Port "my ids" ').split(":")[0] for it in running.status()["events"]]
     assert events[1:] == ["came up.", "began to drain.", "went down", "came up.", "is no longer draining."]
@@ -312,6 +312,17 @@ def test_flows_are_shown_only_when_asked_for_and_their_commands_work(daemon, pag
     until(lambda: not page.texts("#largest td"))
 
 
+def test_without_a_control_socket_the_verdict_names_no_command_that_needs_one(processes):
+    url = f"http://{local(free_port())}"
+    config = QUIET | {"metrics": {"listen": url.removeprefix("http://")}}
+    process = processes.start(BINARY, "run", "-c", write_config(config), "--duration", 60)
+    until(lambda: get(url + "/readyz")[0] == 200)
+    write_config(config | {"rings": {"sise": 1}})
+    process.send_signal(signal.SIGHUP)
+    [problem] = until(lambda: json.loads(get(url + "/status")[1])["verdict"]["problems"])
+    assert problem["command"] is None and "SIGHUP" in problem["remedy"]
+
+
 def test_status_keeps_its_figures_in_their_columns_whatever_the_names(daemon):
     names = ["\x1b[31mred", "x" * 200, "plain"]
     rules = [{"name": name, "forward": names, "continue": True} for name in [*names, "suricata-frankfurt-dns-archive"]]
@@ -320,6 +331,36 @@ def test_status_keeps_its_figures_in_their_columns_whatever_the_names(daemon):
     for title, count in ("PORT", 4), ("RING", 4), ("RULE", 4):
         heading, *rows = next(table for table in tables if table[0].startswith(title))
         assert [len(row) for row in rows if not row.endswith("xxx")][:count] == [len(heading)] * count
+
+
+def test_the_remedy_for_an_output_fits_its_kind_and_its_trouble(namespace, daemon):
+    space = namespace()
+    space.connect("narrow", namespace(), mtu=1000)
+    ports = {"narrow": {"interface": "narrow"}, "typo": {"interface": "narow"}, "far": {"remote": "10.9.0.1:4789"}}
+    with space:
+        running = daemon(ROOMY | {"ports": {"tap": HEAVY} | ports, "rules": {"forward": list(ports)}})
+    until(lambda: problems(running) == {("too_big", "narrow"), ("link_down", "typo"), ("link_down", "far")})
+    found = {it["port"]: it for it in running.status()["verdict"]["problems"]}
+    assert "ip link set" in found["narrow"]["remedy"] and "--at drop" in found["narrow"]["command"]
+    assert 'Compare its "interface"' in found["typo"]["remedy"]
+    until(lambda: 'Output "far" was without a route.' in [it["text"] for it in running.status()["events"]])
+    space.ip("link set narrow mtu 9000")
+    until(lambda: ("too_big", "narrow") not in problems(running))
+
+
+def test_a_flow_log_that_is_slow_is_told_from_one_that_fails(daemon):
+    def brief_flows(**outlets):
+        flows = {"capacity": 100_000, "timeouts": dict.fromkeys(["opening", "tcp", "other"], "1s")} | outlets
+        tap = {"generate": {"rate": 10_000, "flows": 10**6}}
+        return QUIET | {"ports": {"tap": tap, "out": DISCARD}, "flows": flows}
+
+    failing = daemon(brief_flows(log="/dev/full", ipfix=local(free_port())), name="failing")
+    os.mkfifo("unread")
+    with open("unread", "r+b", buffering=0):
+        slow = daemon(brief_flows(log="unread"), name="slow")
+        until(lambda: "The flow log cannot keep up" in screen(slow, "status"))
+    for text in "The flow log cannot be written", "The IPFIX collector cannot be reached":
+        until(lambda: text in screen(failing, "status"))
 
 
 def test_thirty_outputs_start_with_large_rings(daemon):
