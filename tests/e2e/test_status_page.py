@@ -9,7 +9,8 @@ import socket
 
 import pytest
 
-from harness import BINARY, free_port, get, ringpipe, until, write_config
+from containers import Host
+from harness import BINARY, free_port, get, ringpipe, tool, until, write_config
 from page import Page, chromium
 from sensors import VXLAN, Sensor, local, state_becomes
 
@@ -312,6 +313,55 @@ def test_flows_are_shown_only_when_asked_for_and_their_commands_work(daemon, pag
     until(lambda: not page.texts("#largest td"))
 
 
+def test_watched_interfaces_are_counted_and_their_flows_labelled(namespace, daemon, tmp_path):
+    host = Host(namespace)
+    pathlib.Path("pods.txt").write_text("veth*\n")
+    pathlib.Path("names.txt").write_text(f"10.9.0.1 <b>shop</b>/\u202egnp.exe\n10.9.0.2 {'long' * 100}\n")
+    config = QUIET | {
+        "ports": {"pods": {"interface": {"file": "pods.txt"}}, "out": DISCARD},
+        "flows": {"capacity": 1000},
+        "names": {"file": "names.txt"},
+        "metrics": {"listen": "127.0.0.1:0", "show_flows": True},
+    }
+    # Only a browser in the daemon's namespace reaches its page.
+    with host.space, chromium(tmp_path / "profile") as browser:
+        running, page = daemon(config), Page(browser)
+        page.emulate()
+        page.open(running)
+        page.says("warning", 'Input "pods" matches no interface')
+        assert page.texts(".savings small") == ["while no packets arrive"]
+        client, server = host.add("veth1", 1), host.add("veth2", 2)
+        page.says("ok")
+        until(lambda: page.texts(".watching b") == ["2 interfaces"])
+        with client, socket.socket(type=socket.SOCK_DGRAM) as sender:
+            sender.sendto(bytes(1000), (server.address, 9))
+        assert until(lambda: page.texts("#largest td b")) == ["<b>shop</b>/\\u202egnp.exe", "long" * 100]
+        assert "veth1" in page.texts("#largest td")[2] and page.each("#largest tbody tr", "e.offsetHeight")[0] < 120
+        pathlib.Path("pods.txt").write_text("hold veth*\n")
+        running.command("reload")
+        page.says("warning", "reads no interface, and holds the packets of 2", "the program that keeps the list")
+
+
+def test_the_verdicts_commands_can_be_pasted_anywhere_whatever_a_port_is_named(daemon, page):
+    names = ["-x", "a  b'$(id)", "\x1b[31mred\x07", "\u202eevil"]
+    ports = {"tap": LIGHT, "spare": DISCARD} | dict.fromkeys(names, DISCARD)
+    config = ROOMY | {"ports": ports, "rules": {"balance": [*names, "spare"]}, "flows": {"capacity": 1000}}
+    running = daemon(config)
+    for name in names:
+        running.command("drain", "--", name)
+    reload(running, config | {"rings": {"sise": 1}}, status=2)
+    running.configure(config)
+    page.open(running)
+    assert page.texts("#ports td.name")[-2:] == ["\\x1b[31mred\\x07", "\\u202eevil"]
+    page.run("document.querySelectorAll('details').forEach(e => e.open = true)")
+    commands = page.each("#verdict code", "e.innerText")
+    status = running.command("status").stdout.decode()
+    assert len(commands) == 5 and all(f"$ {command}\n" in status for command in commands)
+    for command in commands:
+        tool("bash", "-c", shlex.quote(str(BINARY)) + command.removeprefix("ringpipe"), cwd="/")
+    page.says("ok")
+
+
 def test_without_a_control_socket_the_verdict_names_no_command_that_needs_one(processes):
     url = f"http://{local(free_port())}"
     config = QUIET | {"metrics": {"listen": url.removeprefix("http://")}}
@@ -348,6 +398,23 @@ def test_the_remedy_for_an_output_fits_its_kind_and_its_trouble(namespace, daemo
     until(lambda: ("too_big", "narrow") not in problems(running))
 
 
+def test_a_recorder_that_fails_gets_a_remedy_that_works(daemon, page):
+    def recording(**keep):
+        return ROOMY | {"ports": {"tap": HEAVY, "h": {"record": "disk/h", "keep": keep}}, "rules": {"forward": "h"}}
+
+    os.mkdir("disk")
+    running = daemon(recording(free="900000GB"))
+    page.open(running)
+    page.says("critical", 'Output "h" has failed', 'lower "free" in its "keep" and reload')
+    assert not page.texts(".savings"), "a recording is no sensor"
+    reload(running, recording(size="16MB"))
+    until(lambda: running.port("h")["sent"])
+    os.rename("disk", "unmounted")
+    page.says("critical", "Check that its folder exists", "ringpipe keeps trying")
+    os.rename("unmounted", "disk")
+    until(lambda: running.port("h")["state"] == "up")
+
+
 def test_a_flow_log_that_is_slow_is_told_from_one_that_fails(daemon):
     def brief_flows(**outlets):
         flows = {"capacity": 100_000, "timeouts": dict.fromkeys(["opening", "tcp", "other"], "1s")} | outlets
@@ -368,25 +435,3 @@ def test_thirty_outputs_start_with_large_rings(daemon):
     running = daemon(ROOMY | {"ports": {"tap": LIGHT} | outputs, "rules": {"balance": list(outputs)}})
     until(lambda: running.status()["sent"])
     assert running.stop()["dropped"] == {}
-
-
-def test_watched_interfaces_and_the_names_of_flows_are_shown_where_the_daemon_gives_them(daemon, page):
-    metrics = {"listen": "127.0.0.1:0", "show_flows": True}
-    page.open(daemon(QUIET | {"flows": {"capacity": 1000}, "metrics": metrics}))
-    assert not page.texts(".watching")
-    # Real ones need a namespace and root, so the fields are added to the daemon's answers.
-    page.run(
-        """const [real, name] = [fetch, arguments[0]];
-        window.fetch = async (route) => {
-          const answer = await (await real(route)).json();
-          if (route === "status") answer.ports.tap.watching = {interfaces: 12, held: 2, twins: 3456};
-          if (route === "flows" && answer.flows) {
-            Object.assign(answer.flows[0], {src_name: name, dst_name: null, interface: "veth3f2a"});
-          }
-          return Response.json(answer);
-        };""",
-        HOSTILE,
-    )
-    assert until(lambda: page.texts("#largest td b")) == [HOSTILE] and "veth3f2a" in page.texts("#largest td")[2]
-    assert until(lambda: page.texts(".watching")) == ["Watching12 interfaces2 held, 3,456 twin packets"]
-    assert "12 interfaces · 2 held" in page.rows("#ports")["tap"][1]

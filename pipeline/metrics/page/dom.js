@@ -19,7 +19,8 @@ function create(description) {
 
 function update(node, description) {
   if (typeof description === "string") {
-    if (node.data !== description) node.data = description;
+    const text = printable(description);
+    if (node.data !== text) node.data = text;
     return;
   }
   const before = node.described ?? {};

@@ -6,7 +6,7 @@ function flowEnd(flow, side) {
   const [address, port, name] = [flow[side], flow[`${side}_port`], flow[`${side}_name`]];
   const text = port === null ? address : `${address.includes(":") ? `[${address}]` : address}:${port}`;
   const names = [name, side === "dst" && flow.server_name].filter(Boolean);
-  return names.length ? [h("b", {}, names.join(", ")), note(text)] : text;
+  return names.length ? [h("b", {class: "label", title: printable(names.join(", "))}, names.join(", ")), note(text)] : text;
 }
 
 function flowRow(flow) {

@@ -35,6 +35,14 @@ function clock(date) {
   return isToday ? time : `${date.toLocaleDateString("en-GB", {day: "numeric", month: "short"})} ${time}`;
 }
 
+// Control characters are invisible, and those that change the direction of text make one name read as another.
+function printable(text) {
+  return text.replace(/[\0-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]/g, (letter) => {
+    const code = letter.charCodeAt(0).toString(16).padStart(2, "0");
+    return (code.length > 2 ? "\\u" : "\\x") + code;
+  });
+}
+
 // A few names, and how many more there are.
 function some(names, most = 3) {
   return names.length <= most ? names.join(", ") : `${names.slice(0, most - 1).join(", ")} and ${names.length - most + 1} more`;

@@ -47,10 +47,12 @@ function showTiles(status) {
 
 const fact = (key, title, value, text) => h("div", {key, class: `fact ${key.split(" ")[0]}`}, h("h2", {}, title), h("b", {}, value), note(text));
 
-function savingsFact({savings, rates}) {
+function savingsFact({savings, rates, portList}) {
+  if (!portList.some((port) => port.output && !port.recording)) return null;
   const title = "Sensors are spared";
   if (!savings) {
-    return fact("savings", title, "not known", rates.lost > 0 ? "while packets are lost" : "while packets do not reach them");
+    const reason = rates.lost > 0 ? "packets are lost" : rates.received > 0 ? "packets do not reach them" : "no packets arrive";
+    return fact("savings", title, "not known", `while ${reason}`);
   }
   return fact("savings", title, `${percent(savings.bytes)} of the bytes`,
               `and ${percent(savings.packets)} of the packets, for ${some(savings.ports, 2)}`);
