@@ -2,6 +2,7 @@
 import http.server
 import json
 import os
+import pathlib
 import re
 import socket
 import subprocess
@@ -11,6 +12,7 @@ import urllib.parse
 import pytest
 import yaml
 
+from containers import Host, converse
 from harness import ROOT, free_port, get, ringpipe, tool, until, write_config
 
 HOSTILE = '<img src=x onerror="document.title=1">\\'
@@ -42,16 +44,31 @@ def losing(daemon):
 
 
 @pytest.fixture
-def node():
-    """The address of a stand-in for a Kubernetes node, with the series of its watching port and its sidecar."""
-    series = [f'{name}{{port="pods"}}' for name in WATCHING] + ["kubernetes_api_up", 'kubernetes_pods{state="a"}']
+def watching(namespace, daemon):
+    """The samples that a port gives of its interfaces, after a conversation between two. It holds a third."""
+    host = Host(namespace)
+    client, server, _ = map(host.add, ["veth1", "veth2", "new3"], [1, 2, 3])
+    pathlib.Path("pods.txt").write_text("veth*\nhold new*\n")
+    ports = {"pods": {"interface": {"file": "pods.txt"}}, "out": {"discard": True}}
+    with host.space:
+        running = daemon(QUIET | {"ports": ports}, name="node")
+        converse(client, server, b"hello")
+        until(lambda: running.port("pods")["watching"]["twins"])
+        return {name: value for name, value in running.metrics().items() if any(it in name for it in WATCHING)}
+
+
+@pytest.fixture
+def node(watching):
+    """An address that relays those samples out of their namespace, and stands in for a Kubernetes sidecar."""
+    sidecar = "api_up", "applied", 'pods{state="a"}', "unmirrored_pod"
+    series = watching | {f"ringpipe_kubernetes_{name}": 1 for name in sidecar}
 
     class Metrics(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
             self.send_response(200)
             self.send_header("Content-Type", "text/plain; version=0.0.4")
             self.end_headers()
-            self.wfile.write("".join(f"ringpipe_{name} 1\n" for name in series).encode())
+            self.wfile.write("".join(f"{name} {value}\n" for name, value in series.items()).encode())
 
     with http.server.HTTPServer(("127.0.0.1", 0), Metrics) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
@@ -74,6 +91,11 @@ def test_promtool_accepts_the_metrics_and_the_reference_lists_exactly_them(losin
     }
     reasons = set(re.findall(r'\breason="(\w+)"', text))
     assert reasons == set(re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/troubleshooting.md").read_text(), re.MULTILINE))
+
+
+def test_only_a_port_that_watches_interfaces_counts_them(watching):
+    assert watching.pop('ringpipe_port_twin_packets_total{port="pods"}') > 0
+    assert watching == {'ringpipe_port_interfaces{port="pods"}': 2, 'ringpipe_port_held_interfaces{port="pods"}': 1}
 
 
 def test_prometheus_scrapes_rings_and_drops_and_every_panel_has_data(losing, node, processes):
