@@ -1,4 +1,4 @@
-project('ringpipe', 'cpp', version: '0.2.0', license: 'BSD-3-Clause', meson_version: '>=1.0',
+project('ringpipe', 'cpp', version: '0.3.0', license: 'BSD-3-Clause', meson_version: '>=1.0',
         default_options: ['cpp_std=c++20', 'buildtype=release', 'warning_level=3'])
 
 cpp = meson.get_compiler('cpp')

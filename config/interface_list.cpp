@@ -24,6 +24,10 @@ std::string parse_pattern(std::string_view text) {
     throw std::invalid_argument(
         quote(text) +
         " is neither an interface's name, of 1 to 15 bytes, nor a pattern like veth*");
+  if (text.starts_with('!'))
+    throw std::invalid_argument(R"(to leave an interface out, put "skip NAME" above the patterns)");
+  if (printable(text) != text || (text.find('[') != text.npos && text.find(']') == text.npos))
+    throw std::invalid_argument(quote(text) + " has a control character or an open bracket");
   if (text == "any") throw std::invalid_argument(R"(in a list, write "any" as "*")");
   return std::string{text};
 }
@@ -31,6 +35,8 @@ std::string parse_pattern(std::string_view text) {
 InterfaceLine parse_line(std::string_view line) {
   const std::string_view word = line.substr(0, line.find_first_of(" \t"));
   const std::string_view rest = trim(line.substr(word.size()));
+  if (rest.empty() && (word == "hold" || word == "skip" || word == "peer"))
+    throw std::invalid_argument(quote(word) + " needs something after it");
   if (rest.empty()) return {Kind::read, parse_pattern(word)};
   if (word == "hold" || word == "skip")
     return {word == "hold" ? Kind::hold : Kind::skip, parse_pattern(rest)};

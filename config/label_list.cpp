@@ -73,8 +73,9 @@ std::vector<Label> parse_labels(std::string_view text, const std::string& file) 
         line.find_first_of("<0123456789") == std::string_view::npos)
       continue;
     try {
-      const std::optional<std::uint64_t> until = take_time(line, "until=");
+      std::optional<std::uint64_t> until = take_time(line, "until=");
       const std::optional<std::uint64_t> since = take_time(line, "since=");
+      if (!until) until = take_time(line, "until=");
       const auto [address, label] = split_line(line);
       prefixes.clear();
       parse_prefixes(address, prefixes);

@@ -147,6 +147,7 @@ struct Action {
     bool follows_streams = false;  // it needs each flow's sequence numbers and handshake
     bool invents_packets = false;
     bool anonymizes = false;
+    std::string key_file{};
   };
 
   std::string kind;

@@ -106,7 +106,11 @@ std::string printable(std::string_view text) {
     std::size_t length = character_length(text);
     const bool c1_control =
         length == 2 && lead == 0xc2 && static_cast<std::uint8_t>(text[1]) < 0xa1;
-    if (length == 0 || lead < 0x20 || lead == 0x7f || c1_control) {
+    // These would make a terminal show the text around them backwards.
+    const std::string_view character = text.substr(0, length);
+    const bool sets_direction = (character >= "\xe2\x80\xaa" && character <= "\xe2\x80\xae") ||
+                                (character >= "\xe2\x81\xa6" && character <= "\xe2\x81\xa9");
+    if (length == 0 || lead < 0x20 || lead == 0x7f || c1_control || sets_direction) {
       shown += fmt::format("\\x{:02x}", lead);
       length = 1;
     } else {

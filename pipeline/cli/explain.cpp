@@ -219,7 +219,8 @@ int explain(const Options& options) {
   for (config::Port& port : config.ports)
     port.is_file = port.is_file || port.is_read;  // so time is the packets'
   tunnel_ports = TunnelPorts{config};
-  pcap::InputFile file{options.capture};
+  pcap::Annotations annotations;
+  pcap::InputFile file{options.capture, &annotations};
 
   const Eal eal{{}, Plan{.control_cpus = host::allowed_cpus()}};
   const auto explainer = std::make_unique<Explainer>(config, input, options.json);

@@ -135,6 +135,7 @@ class Sidecar {
     try {
       std::vector<Veth> veths = ask_for_veths();
       cluster_.refresh();
+      log_pool();
       const std::vector<std::string> silent =
           roster_.update(cluster_, std::move(veths), wall_time());
       const bool has_newest_template = apply_newest_template();
@@ -180,18 +181,18 @@ class Sidecar {
   }
 
   // A wrong name or namespace looks just like a Service without pods.
-  void warn_of_empty_pool() {
+  void log_pool() {
     const std::string& service = options_.kubernetes.sensors;
-    const bool is_empty = cluster_.is_current() && !service.empty() && cluster_.sensors.empty();
-    if (!std::exchange(has_empty_pool_, is_empty) && is_empty) {
-      log::warning(
-          "the Service {} has no ready pod, or does not exist, so no sensor gets the traffic",
-          service);
-    }
+    std::string pool;
+    for (const auto& [name, sensor] : cluster_.sensors)
+      pool += (pool.empty() ? "" : ", ") + name + (sensor.is_draining ? " (draining)" : "");
+    if (service.empty() || std::exchange(logged_pool_, pool) == pool) return;
+    if (!pool.empty()) return log::info("the sensors are {}", config::printable(pool));
+    log::warning("the Service {} has no ready pod, or does not exist, so no sensor gets traffic",
+                 service);
   }
 
   void publish(bool is_applied) {
-    warn_of_empty_pool();
     const std::scoped_lock lock{mutex_};
     state_ = {cluster_.is_current(), is_applied, state_.is_ready || is_applied, roster_.states(),
               cluster_.sensors};
@@ -203,7 +204,7 @@ class Sidecar {
   std::string accepted_, refused_;  // texts of the template
   Time started_ = steady_time(), next_try_ = 0;
   std::optional<DaemonFiles::Contents> applied_;
-  bool has_empty_pool_ = false;
+  std::optional<std::string> logged_pool_;
   Roster roster_;
   std::mutex mutex_;
   SidecarState state_;

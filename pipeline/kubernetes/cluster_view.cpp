@@ -113,7 +113,18 @@ ClusterView::ClusterView(const Setting& setting, const std::function<void()>& on
 // Each takes up to a second to end, so they do that side by side.
 ClusterView::~ClusterView() { std::ranges::for_each(watches_, &Watch::cancel); }
 
-bool ClusterView::has_listed() const { return std::ranges::all_of(watches_, &Watch::has_listed); }
+// A namespace that is deleted takes its Role along, which must not stop the others' mirroring.
+bool ClusterView::holds_for_all_allowed(bool (Watch::*holds)() const) const {
+  const auto is_of_pods = [this](const Watch& watch) { return pod_watches_.contains(&watch); };
+  return std::ranges::any_of(watches_,
+                             [&](const Watch& it) { return is_of_pods(it) && (it.*holds)(); }) &&
+         std::ranges::all_of(watches_, [&](const Watch& it) {
+           return (it.*holds)() || (is_of_pods(it) && it.is_forbidden());
+         });
+}
+
+bool ClusterView::has_listed() const { return holds_for_all_allowed(&Watch::has_listed); }
+bool ClusterView::knows_new_pods() const { return holds_for_all_allowed(&Watch::is_current); }
 bool ClusterView::is_current() const { return std::ranges::all_of(watches_, &Watch::is_current); }
 
 void ClusterView::refresh() {

@@ -42,6 +42,8 @@ class ClusterView {
   void refresh();
   [[nodiscard]] bool has_listed() const;
   [[nodiscard]] bool is_current() const;
+  // The same, but for namespaces whose pods it may not see.
+  [[nodiscard]] bool knows_new_pods() const;
 
   std::map<std::string, Pod> pods;  // by UID
   std::vector<Pod> departed;        // since the refresh before: deleted, or no longer selected
@@ -50,10 +52,11 @@ class ClusterView {
   std::set<std::string> nodes_with_brokers;
 
  private:
+  [[nodiscard]] bool holds_for_all_allowed(bool (Watch::*holds)() const) const;
   void read_slices(const Watch::Objects& slices);
 
   std::list<Watch> watches_;
-  std::map<Watch*, std::vector<Pod>> pod_watches_;
+  std::map<Watch*, std::vector<Pod>, std::less<>> pod_watches_;
   Watch *sensor_watch_ = nullptr, *broker_watch_ = nullptr;
 };
 

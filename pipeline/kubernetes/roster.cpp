@@ -182,7 +182,7 @@ std::string Roster::interfaces(const ClusterView& cluster, Time now) const {
   for (const Veth& veth : veths_) {
     if (veth.is_gone || listed.contains(veth.index)) continue;
     // Without the API, nothing says that a new veth is not wanted.
-    if ((cluster.is_current() || veth.is_refused) && !may_be_wanted(veth, now))
+    if ((cluster.knows_new_pods() || veth.is_refused) && !may_be_wanted(veth, now))
       text += "skip " + veth.name + "\n";
   }
   return text + first_interfaces;

@@ -66,11 +66,13 @@ void Watch::run() {
     } catch (const std::exception& error) {
       const auto* const refusal = dynamic_cast<const ApiError*>(&error);
       if (is_cancelled_) return;
+      is_forbidden_ = refusal != nullptr && (refusal->status == 403 || refusal->status == 404);
       if (refusal != nullptr) least_pause = refusal->retry_after;
       // That a version has expired is routine, unless it does so again and again.
       if (refusal == nullptr || refusal->status != ApiError::gone || delay > 2 * second) {
-        log::warning("cannot follow {} in the API, so mirroring goes on as it was: {}",
-                     setting_.what, config::printable(error.what()));
+        log::warning("cannot follow {} in the API, so {}: {}", setting_.what,
+                     has_listed_ ? "they stay as they were" : "none is known yet",
+                     config::printable(error.what()));
         has_failed_ = true;
         set_current(false);
       }
@@ -105,6 +107,7 @@ void Watch::list() {
     const std::scoped_lock lock{mutex_};
     copy_.objects = std::move(found);
     has_listed_ = has_changed_ = true;
+    is_forbidden_ = false;
   }
   setting_.on_change();
 }

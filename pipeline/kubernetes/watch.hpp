@@ -39,6 +39,8 @@ class Watch {
   // None if nothing has changed since the last call.
   std::optional<Changes> take_changes();
   [[nodiscard]] bool has_listed() const { return has_listed_; }
+  // Whether the API's last answer was that the collection may not be read, or does not exist.
+  [[nodiscard]] bool is_forbidden() const { return is_forbidden_; }
   // Whether it would hear of a change now.
   [[nodiscard]] bool is_current() const { return is_current_; }
 
@@ -53,6 +55,7 @@ class Watch {
 
   Setting setting_;
   std::atomic<bool> is_cancelled_{false}, has_listed_{false}, is_current_{false};
+  std::atomic<bool> is_forbidden_{false};
   ApiClient client_;
   std::string version_;  // the resourceVersion from which to watch
   bool has_failed_ = false;

@@ -51,6 +51,12 @@ void refuse_file_conflicts(const config::Config& config, const std::string& summ
   if (!config.file.empty()) reads.push_back({"the configuration", nowhere, config.file, false});
   for (const config::ListFile& list : config.list_files)
     reads.push_back({"a list", nowhere, list.path, false});
+  for (const config::Rule& rule : config.rules) {
+    for (const config::Action& action : rule.actions) {
+      if (action.effects.anonymizes)
+        reads.push_back({"\"anonymize\"", nowhere, action.effects.key_file, false});
+    }
+  }
   for (const config::Port& port : config.ports) {
     if (!port.is_file) continue;
     for (const std::string& file : port.files)

@@ -165,13 +165,15 @@ void Pipeline::note_input_losses() {
     for (std::size_t reason = 0; lcore.rx && reason < drop_reasons.size(); ++reason)
       lost += drop_reasons[reason].on_purpose() ? 0 : lcore.rx->ledger().dropped(reason);
   }
-  if (lost > std::exchange(input_losses_, lost)) run_.deliveries.last_input_loss = wall_time();
+  const bool has_lost = lost > std::exchange(input_losses_, lost);
+  if (has_lost) run_.deliveries.last_input_loss = wall_time();
+  const Time since = has_lost ? std::exchange(run_.missed_since, never) : never;
   for (const auto& open : ports_) {
     if (!open->config.is_recording) continue;
     std::uint64_t in_rings = 0;
     for (const OpenPort::Queue& queue : open->queues)
       in_rings += queue.ring.stats().dropped + queue.ring.stats().shed;
-    open->port->hear_of_losses({in_rings, lost});
+    open->port->hear_of_losses({in_rings, lost, since});
   }
 }
 

@@ -11,6 +11,7 @@ using anonymize::Payload;
 
 struct Settings {
   anonymize::Key key{};
+  std::string key_file;
   std::vector<config::Prefix> only;
   Payload payload = Payload::cut;
 };
@@ -66,7 +67,7 @@ std::any read_settings(const config::Value& argument) {
   Settings settings;
   const auto read_key = [&](const Value& path) {
     try {
-      settings.key = anonymize::read_key(path.path());
+      settings.key = anonymize::read_key(settings.key_file = path.path());
     } catch (const std::invalid_argument& error) {
       path.fail(error.what());
     }
@@ -89,7 +90,9 @@ std::any read_settings(const config::Value& argument) {
   return settings;
 }
 
-config::Action::Effects effects_of(const std::any& /*settings*/) { return {.anonymizes = true}; }
+config::Action::Effects effects_of(const std::any& settings) {
+  return {.anonymizes = true, .key_file = std::any_cast<const Settings&>(settings).key_file};
+}
 
 const ActionKind anonymize_action{{.key = "anonymize",
                                    .read = read_settings,

@@ -89,6 +89,8 @@ struct RunState {
   // Lcores sleep, and no packet changes lcore, so a large batch overflows no ring.
   std::atomic<bool> may_coalesce{false};
   std::atomic<bool> has_failed_input{false};
+  // For the control thread: when the packets began to come that an input has only now found missed.
+  Time missed_since = never;
 };
 
 struct PortContext {
@@ -111,6 +113,7 @@ class Port {
   // Packets since the start that never reached its sink, or any rule.
   struct Losses {
     std::uint64_t in_rings = 0, at_inputs = 0;
+    Time at_inputs_since = never;  // if the latest are older than the last turn
   };
   struct Recording {
     Time oldest = 0;  // 0 while it holds nothing

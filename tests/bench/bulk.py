@@ -40,7 +40,7 @@ def cut_off_transfers():
                     reader = processes.start("taskset", "-c", CPU, *command, stderr=subprocess.PIPE)
                 until(lambda: b"listening" in reader.stderr.readline())
             else:
-                running = mirror(processes, host, "vetha", CUTTING, direction="both")
+                running = mirror(processes, host, "vetha", CUTTING, outgoing=True)
                 reader = running.process
             before = cpu_seconds(reader)
             received = iperf(client, server, server.address, cpu=MAIN_CPU)["bytes"]

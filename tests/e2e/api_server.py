@@ -43,6 +43,8 @@ class Handler(http.server.BaseHTTPRequestHandler):
         api.requests.append((url.path, query))
         if api.refusal or self.headers["Authorization"] != f"Bearer {api.token}":
             return self.answer(api.refusal or 401, {"message": "not now"})
+        if url.path.startswith("/api/v1/namespaces/deleted/"):
+            return self.answer(403, {"message": "pods is forbidden"})
         self.watch(url.path, int(query["resourceVersion"])) if "watch" in query else self.page(url.path, query)
 
     def page(self, path, query):

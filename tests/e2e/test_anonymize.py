@@ -355,6 +355,14 @@ def test_a_slip_with_the_key_neither_shows_nor_loses_it_nor_passes_real_addresse
     assert KEY_FILE.read_bytes() == KEY and not OUT.exists()
 
 
+def test_no_output_of_a_configuration_may_replace_the_key():
+    ports = {"in": {"generate": {"count": 1}}, "out": {"write": str(KEY_FILE)}}
+    rules = {"apply": {"anonymize": {"key_file": str(KEY_FILE)}}, "forward": "out"}
+    before = KEY_FILE.read_bytes()
+    assert "choose another" in ringpipe("run", "-c", write_config({"ports": ports, "rules": rules}), status=2).stderr
+    assert KEY_FILE.read_bytes() == before
+
+
 def test_a_key_may_be_hexadecimal_and_a_new_one_is_private_and_random():
     for text in KEY.hex(), f"0x{KEY.hex().upper()}\r\n":
         KEY_FILE.write_bytes(text.encode())

@@ -1,4 +1,5 @@
 """One port on many interfaces that come and go, and the names in its records."""
+import datetime
 import json
 import os
 import pathlib
@@ -9,7 +10,7 @@ import time
 import pytest
 
 from containers import Host, conversations_in, converse, whole
-from harness import job, ringpipe, tshark, until, write_config
+from harness import explain, job, ringpipe, tshark, until, write_config
 from packets import frame, pcap, read, timed
 
 
@@ -46,6 +47,17 @@ def test_each_conversation_of_a_watched_interface_is_read_whole_and_once(namespa
     wanted = {converse(*pair, text): whole(text) for pair in [(a, b), (b, plain), (a, other), (other, b)]}
     converse(other, another, text)
     assert running.stop()["dropped"] == {}
+    assert conversations_in("out.pcap") == wanted
+
+
+def test_a_bridge_that_is_read_with_its_ports_adds_no_copy(namespace, daemon):
+    host = Host(namespace)
+    a, b = host.add("pod1", 1), host.add("pod2", 2)
+    host.space.address, text = "10.9.0.254", os.urandom(100_000)
+    with host.space:
+        running = daemon(watching("*"))
+    wanted = {converse(*pair, text): whole(text) for pair in [(a, b), (a, host.space), (host.space, b)]}
+    running.stop()
     assert conversations_in("out.pcap") == wanted
 
 
@@ -164,27 +176,58 @@ def test_a_busy_held_interface_leaves_room_for_others_and_its_own_loss_is_counte
     host = Host(namespace)
     pathlib.Path("pods.txt").write_text("skip server\nhold *\n")
     server, busy, quiet = map(host.add, ["server", "busy", "quiet"], [1, 2, 3])
+    config = watching({"file": "pods.txt"}, rules={"forward": ["out", "history"]})
+    config["ports"]["history"] = {"record": "history"}
     with host.space:
-        running = daemon(watching({"file": "pods.txt"}))
+        running = daemon(config)
     converse(busy, server, bytes(10_000_000))
+    lost_by = datetime.datetime.now(datetime.UTC).isoformat()
+    time.sleep(1)
     port = converse(quiet, server, b"still here")
     until(lambda: interfaces(running)["quiet"]["senders"])
     relist(running, "busy\nquiet\n")
     until(lambda: running.port("pods")["missed"] > 0)
     running.stop()
-    assert conversations_in("out.pcap")[port] == whole(b"still here")
+    assert conversations_in("out.pcap")[port] == whole(b"still here") and "more than could be held" in running.log
+    assert "lost" in ringpipe("recall", "history", "--port", 9, "--until", lost_by, "--list", status=None).stderr
 
 
-def test_a_peers_conversations_are_left_to_it_by_the_interfaces_below_its_line(namespace, daemon):
+@pytest.mark.parametrize("last_line", ["younger", "*r"])
+def test_a_peers_conversations_are_left_to_it_by_the_interfaces_below_its_line(namespace, daemon, last_line):
     host = Host(namespace)
     older, peer, younger = map(host.add, ["older", "far", "younger"], [1, 2, 3])
-    pathlib.Path("pods.txt").write_text(f"older\npeer {peer.address}\nyounger\n")
+    pathlib.Path("pods.txt").write_text(f"older\npeer {peer.address}\n{last_line}\n")
     with host.space:
         running = daemon(watching({"file": "pods.txt"}))
     wanted = {converse(*pair, b"x"): whole(b"x") for pair in [(older, peer), (younger, older)]}
     converse(younger, peer, b"x"), converse(peer, younger, b"x")
     running.stop()
     assert conversations_in("out.pcap") == wanted
+
+
+@pytest.mark.parametrize("line, cause", [("!veth1", "skip NAME"), ("hold", "after it"), ("veth[", "open bracket")])
+def test_a_slip_in_a_list_of_interfaces_is_refused(line, cause):
+    pathlib.Path("pods.txt").write_text(f"veth0\n{line}\n")
+    error = ringpipe("check", "-c", write_config(watching({"file": "pods.txt"})), status=2).stderr
+    assert "pods.txt:2" in error and cause in error
+
+
+def test_explain_matches_interfaces_and_an_anonymized_capture_names_none(namespace, daemon):
+    host = Host(namespace)
+    a, b = host.add("cali1", 1), host.add("pod2", 2)
+    config = watching(["cali*", "pod*"], "out.pcapng")
+    config["ports"]["shared"] = {"write": "shared.pcapng"}
+    hiding = {"apply": {"anonymize": {"key_file": "key"}}, "forward": "shared", "continue": True}
+    ringpipe("anonymize", "--key-file", "key", "--new-key")
+    with host.space:
+        running = daemon(config | {"rules": [hiding, config["rules"]]})
+    converse(a, b, b"x")
+    running.stop()
+    assert {name for name, in tshark("shared.pcapng", "frame.interface_name")} == {"anonymized"}
+    rules = [{"name": "cali", "match": {"interface": "cali*"}, "drop": True}, {"name": "rest", "forward": "out"}]
+    explained = explain("out.pcapng", "-c", write_config(config | {"rules": rules}))
+    wanted = [["cali" if name == "cali1" else "rest"] for name, in tshark("out.pcapng", "frame.interface_name")]
+    assert [it["rules"] for it in explained] == wanted and ["cali"] in wanted and ["rest"] in wanted
 
 
 def test_listed_interfaces_are_promiscuous_only_while_they_are_listed(namespace, daemon):

@@ -30,14 +30,14 @@ class Node:
             self.api = ApiServer()
             self.daemon = daemon(None, "run", "-c", "ringpipe.yaml")
 
-    def start_sidecar(self):
+    def start_sidecar(self, more="", api_up=1):
         flags = f"""-c template.yaml --folder . --socket daemon.sock --node node1 --namespace shop
             --selector mirror=true
             --sensors ids/suricata --brokers ringpipe/app=ringpipe --api http://127.0.0.1:{self.api.port} --account .
-            --listen 127.0.0.1:9465"""
+            --listen 127.0.0.1:9465 {more}"""
         with self.host.space, open("sidecar.log", "a") as log:
             self.sidecar = self.processes.start(BINARY, "kubernetes", *flags.split(), stderr=log)
-        self.expect("api_up 1", "applied 1")
+        self.expect(f"api_up {api_up}", "applied 1")
 
     def expect(self, *samples):
         with self.host.space:
@@ -119,6 +119,15 @@ def test_it_outlives_expired_pages_and_watches_a_restarted_api_and_a_rotated_tok
     node.expect('pods{state="mirrored"} 2')
     node.daemon.stop()
     assert conversations_in("out.pcap") == dict.fromkeys(ports, whole(b"meanwhile"))
+
+
+def test_a_namespace_that_has_been_deleted_stops_no_other_and_an_empty_pool_is_named(node):
+    node.run_pod("web", 1)
+    node.start_sidecar("--namespace deleted", api_up=0)
+    node.expect_states(web="read", outside="refused")
+    log = pathlib.Path("sidecar.log").read_text()
+    assert '"deleted" with "mirror=true" in the API, so none is known yet' in log
+    assert "the Service ids/suricata has no ready pod, or does not exist" in log
 
 
 def test_sensors_join_drain_and_leave_and_a_refused_rule_does_not_stop_that(node):

@@ -7,8 +7,8 @@ imagePullSecrets: []
 # A pod is mirrored if it is in one of the namespaces and fits one of the selectors. Give at least
 # one of the two; an empty list allows all.
 mirror:
-  namespaces: []
-  selectors: []  # such as "app=web,tier!=cache", or {app: web}
+  namespaces: []  # Each must exist when you install or upgrade.
+  selectors: []  # such as "app=web,tier!=cache", or {app: web}. With --set, write a comma as \,
 
 # The Service whose pods get the traffic, as VXLAN on the Service's UDP port or else on 4789.
 sensors:

@@ -7,4 +7,4 @@ configMapGenerator:
 # With a fixed name, new rules reach the running pods, which reload them without a restart.
 generatorOptions: {disableNameSuffixHash: true}
 images:
-  - {name: ringpipe, newName: ringpipe, newTag: 0.2.0}  # where you pushed it
+  - {name: ringpipe, newName: ringpipe, newTag: 0.3.0}  # where you pushed it

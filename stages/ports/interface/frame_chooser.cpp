@@ -30,16 +30,18 @@ FrameChooser::Chosen FrameChooser::choose(const ReceiveRing::Frame& frame) {
   if (interface.fate == Fate::refuse) return {};
 
   const Sighting seen{frame, seed_};
-  if (!frame.is_outgoing()) arrivals_->add(seen);
-  const int origin = frame.is_outgoing() ? arrivals_->origin_of(seen) : 0;
+  // A stacked interface shows what has come in below it, and what is about to go out there.
+  const int origin = frame.is_outgoing() || interface.is_stacked ? arrivals_->origin_of(seen) : 0;
+  const bool is_peers = interface.fate == Fate::read && is_read_by_peer(seen, interface.line);
+  if (origin == 0 && !is_peers && (!frame.is_outgoing() || interface.is_stacked))
+    arrivals_->add(seen);
   const Fate origin_fate = origin != 0 ? table_->find(origin).fate : Fate::refuse;
   if (origin_fate == Fate::hold) held_->note_twin(seen, origin);
   if (interface.fate == Fate::hold) {
     if (origin_fate != Fate::read) held_->add(frame, seen, origin);
     return {};
   }
-  if (origin_fate != Fate::read && !is_read_by_peer(seen, interface.line))
-    return {frame, interface.name};
+  if (origin_fate != Fate::read && !is_peers) return {frame, interface.name};
   channel_.twins.add(1);
   return {};
 }

@@ -41,7 +41,7 @@ void HeldFrames::add(const ReceiveRing::Frame& frame, const Sighting& seen, int 
   // An interface never has more than is still free, so that a busy one leaves room for the others.
   // After an overflow it gets no more, which leaves one gap and not many.
   if (holder->overflow != 0 || holder->bytes + 2 * size + used_ > sizeof *memory_) {
-    ++holder->overflow;
+    if (holder->overflow++ == 0) holder->overflowed_at = frame.time();
     return;
   }
   Entry& entry =
@@ -99,7 +99,10 @@ void HeldFrames::end_pass(const WatchTable& table) {
   is_passing_ = false;
   std::erase_if(holders_, [&](const Holder& holder) {
     const Fate fate = fate_of(holder, table);
-    if (fate == Fate::read) channel_.missed.add(holder.overflow);
+    if (fate == Fate::read && holder.overflow != 0) {
+      channel_.missed_since = std::min(channel_.missed_since.load(), holder.overflowed_at);
+      channel_.missed.add(holder.overflow);
+    }
     return fate != Fate::hold;
   });
 }

@@ -46,6 +46,7 @@ class HeldFrames {
     Time since = 0;
     std::size_t bytes = 0;
     std::uint64_t overflow = 0;
+    Time overflowed_at = never;
     std::size_t senders = 0;
     std::array<config::Address, 8> addresses{};
   };

@@ -215,7 +215,13 @@ class InterfacePort final : public Port {
   }
 
   void count_missed(bool lcores_stopped) {
-    if (set_) missed_.add(set_->collect());
+    if (const auto [packets, since] = set_ ? set_->collect() : InterfaceSet::Missed{0, never};
+        packets != 0 || since != never) {
+      missed_.add(packets);
+      context_.run.missed_since = std::min(context_.run.missed_since, since);
+      log::warning("port {}: an interface sent more than could be held until its list named it",
+                   config::quote(context_.config.name));
+    }
     for (Queue& queue : queues_) count_kernel_drops(queue, false);
     // Closing a ring waits on the kernel, so it happens here, once its lcore has let go.
     std::erase_if(retired_, [&](Queue& queue) {

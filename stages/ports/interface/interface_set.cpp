@@ -69,6 +69,7 @@ std::vector<int> InterfaceSet::update(const Links& links) {
     Known& known = known_[index];
     known.link = link;
     known.entry.index = index;
+    known.entry.is_stacked = link.is_stacked;
     decide(known);
     follow_promiscuous_mode(index, known);
     table->interfaces.push_back(known.entry);
@@ -84,12 +85,14 @@ std::vector<int> InterfaceSet::update(const Links& links) {
   return refused;
 }
 
-std::uint64_t InterfaceSet::collect() {
+InterfaceSet::Missed InterfaceSet::collect() {
   constexpr std::size_t most_senders = 16;
   std::erase_if(tables_, [](const auto& table) { return table.use_count() == 1; });
   std::uint64_t missed = 0;
+  Time since = never;
   for (WatchChannel& channel : channels_) {
     missed += channel.missed.get();
+    since = std::min(since, channel.missed_since.exchange(never));
     while (const std::optional<WatchChannel::Sender> sender = channel.senders.try_pop()) {
       const auto known = known_.find(sender->interface);
       if (known == known_.end()) continue;
@@ -98,7 +101,7 @@ std::uint64_t InterfaceSet::collect() {
         senders.push_back(sender->address);
     }
   }
-  return missed - std::exchange(missed_, missed);
+  return {missed - std::exchange(missed_, missed), since};
 }
 
 std::vector<Port::Interface> InterfaceSet::list() const {

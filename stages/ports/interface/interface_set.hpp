@@ -26,8 +26,12 @@ class InterfaceSet {
   void set_lines(const std::vector<config::InterfaceLine>& lines);
   // Returns the indexes of the interfaces whose frames the kernel is to refuse, in order.
   std::vector<int> update(const Links& links);
-  // Takes in what the lcores have told. Returns how many more packets they have missed.
-  std::uint64_t collect();
+  struct Missed {
+    std::uint64_t packets;
+    Time since;
+  };
+  // Takes in what the lcores have told. Returns what more they have missed.
+  Missed collect();
 
   [[nodiscard]] std::vector<Port::Interface> list() const;
   // For any thread.

@@ -94,14 +94,19 @@ int LinkMonitor::note_link(const nlmsghdr* message, void* links) {
   mnl_attr_parse(message, sizeof about, read_link_attribute, &found);
   now.name = found.name;
   now.is_veth = found.kind == "veth" && found.has_other_namespace;
+  constexpr auto stacked_kinds = std::to_array<std::string_view>(
+      {"bridge", "bond", "team", "vlan", "macvlan", "ipvlan", "vrf"});
+  now.is_stacked = std::ranges::count(stacked_kinds, found.kind) != 0;
   Link& known = static_cast<Links*>(links)->try_emplace(about.ifi_index, now).first->second;
   if (message->nlmsg_type == RTM_DELLINK) {
     known.gone_at = wall_time();
     return MNL_CB_OK;
   }
   // A veth whose other end is being deleted no longer says where that is.
-  if (known.gone_at == 0)
-    now = {now.name, now.is_up, now.is_veth || known.is_veth, known.appeared_at};
+  if (known.gone_at == 0) {
+    now.is_veth = now.is_veth || known.is_veth;
+    now.appeared_at = known.appeared_at;
+  }
   known = now;
   return MNL_CB_OK;
 }

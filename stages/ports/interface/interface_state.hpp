@@ -46,6 +46,7 @@ struct Link {
   bool is_veth = false;  // whose other end is in another namespace
   Time appeared_at = 0;  // 0 if it was there from the start
   Time gone_at = 0;
+  bool is_stacked = false;  // as a bridge is, whose packets also pass an interface below it
 };
 using Links = std::map<int, Link>;  // by index
 

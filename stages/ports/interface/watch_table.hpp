@@ -22,6 +22,7 @@ struct WatchTable {
     Fate fate = Fate::hold;
     InterfaceNames::Number name = 0;
     std::size_t line = 0;
+    bool is_stacked = false;
   };
   struct Peer {
     config::AddressNumber address;
@@ -56,6 +57,9 @@ struct WatchChannel {
   lfq::SpscRing<Sender> senders{1024};
   Counter twins;   // packets that are read on another interface, or by another host
   Counter missed;  // that found no room while they were held
+  // When the first of those came that the control thread has not heard of. They count only once
+  // their interface is read.
+  std::atomic<Time> missed_since{never};
 };
 
 }  // namespace ringpipe

@@ -63,7 +63,8 @@ class RecordPort final : public FileOutput {
     if (total.in_rings > known_.in_rings)
       recorder_.note_loss({before, now, total.in_rings - known_.in_rings});
     if (std::exchange(has_heard_, true) && total.at_inputs > known_.at_inputs)
-      recorder_.note_loss({before, now, total.at_inputs - known_.at_inputs, true});
+      recorder_.note_loss(
+          {std::min(before, total.at_inputs_since), now, total.at_inputs - known_.at_inputs, true});
     known_ = total;
   }
 

@@ -1,3 +1,6 @@
+{{- if eq (int .Values.metrics.port) (int .Values.metrics.sidecarPort) }}
+{{- fail "metrics.port and metrics.sidecarPort must differ" }}
+{{- end }}
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
@@ -87,7 +90,7 @@ spec:
             {{- range $selector := .Values.mirror.selectors }}
             {{- if kindIs "map" $selector }}
             {{- $terms := list }}
-            {{- range $key, $value := $selector }}{{ $terms = append $terms (printf "%s=%v" $key $value) }}{{ end }}
+            {{- range $key, $value := $selector }}{{ $terms = append $terms (printf "%s=%s" $key (toJson $value | trimAll "\"")) }}{{ end }}
             {{- $selector = join "," $terms }}
             {{- end }}
             - {{ printf "--selector=%s" $selector | quote }}
