@@ -151,7 +151,10 @@ class Cutoff final : public Action {
                                                           FlowTable& flows) const {
     FlowEntry& flow = *packet.flow;
     if (!packet.opens_or_closes && flows.is_shunted(flow)) return std::nullopt;
-    if (flow.is_shared || (settings_.only_encrypted && !packet.is_ciphertext)) return Budget{};
+    // Which flow a rival SYN would be charged to depends on where a burst ends.
+    if (flow.is_shared || packet.is_rival_syn ||
+        (settings_.only_encrypted && !packet.is_ciphertext))
+      return Budget{};
     if (settings_.every != 0) renew_if_due(flow, now, flows);
 
     const Tallies::Tag side = settings_.each_way && packet.from_dst ? 1 : 0;

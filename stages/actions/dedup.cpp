@@ -61,6 +61,12 @@ std::array<Start, 2> start_masks(std::uint8_t ignored_class_bits) {
             ~0U}}};
 }
 
+// Of what a super-frame's segments have in common.
+struct HeaderHashes {
+  std::uint64_t direction;  // its flow, one way
+  std::uint64_t all;
+};
+
 class Dedup final : public Action {
  public:
   Dedup(const Settings& settings, const ActionContext& context)
@@ -100,7 +106,7 @@ class Dedup final : public Action {
   [[nodiscard]] Repeats repeats_in(const TcpFrame& frame, Time now,
                                    std::size_t stage) const override {
     const SeenTable& table = *tables_[stage];
-    const std::uint64_t common = hash_of_headers(frame, *frame.headers, table);
+    const HeaderHashes common = hash_headers(frame, *frame.headers, table);
     std::array<SeenTable::Key, burst_size> keys;  // NOLINT(*-member-init): filled first
     Repeats repeats;
     for (std::uint32_t first = 0; first < frame.segments; first += keys.size()) {
@@ -137,8 +143,7 @@ class Dedup final : public Action {
       keys[i] = {};
       if (item.packet == nullptr || item.original->content != Content::tcp) continue;
       if (const auto frame = TcpFrame::of(first_segment(item.packet), editor.headers(item), 0))
-        keys[i] =
-            identify_segment(*frame, 0, hash_of_headers(*frame, *item.original, table), table);
+        keys[i] = identify_segment(*frame, 0, hash_headers(*frame, *item.original, table), table);
     }
     for (std::size_t i = 0; i < batch.size(); ++i) {
       batch[i].repeats_headers =
@@ -147,9 +152,8 @@ class Dedup final : public Action {
     }
   }
 
-  // Of what all of a super-frame's segments have in common.
-  [[nodiscard]] std::uint64_t hash_of_headers(const TcpFrame& frame, const Headers& original,
-                                              const SeenTable& table) const {
+  [[nodiscard]] HeaderHashes hash_headers(const TcpFrame& frame, const Headers& original,
+                                          const SeenTable& table) const {
     using wire::Tcp;
     const Bytes ip = frame.bytes.subspan(frame.headers->network);
     const Bytes options{reinterpret_cast<const std::uint8_t*>(frame.tcp + 1),
@@ -160,21 +164,28 @@ class Dedup final : public Action {
     const std::uint64_t flags = frame.tcp->flags & ~(Tcp::push | Tcp::window_reduced);
     const std::uint64_t fields =
         std::uint64_t{frame.tcp->acknowledgement} << 32 | flags << 16 | frame.tcp->window;
-    const std::uint64_t direction = frame.headers->outer.is_descending() ? 1ULL << 32 : 0;
-    const std::uint64_t salt = salt_for(*frame.headers, original) + traits + direction;
-    return multiply_and_fold(hash_flow(frame.headers->outer) ^ salt, fields ^ salts_[1]) +
-           hash_content(options, table.secret.data());
+    const FlowKey& flow = frame.headers->outer;
+    const std::uint64_t direction =
+        mix(CutHints::of(flow, hash_flow(flow)) + salt_for(*frame.headers, original));
+    return {direction, multiply_and_fold(direction + traits, fields ^ salts_[1]) +
+                           hash_content(options, table.secret.data())};
   }
 
   [[nodiscard]] static SeenTable::Key identify_segment(const TcpFrame& frame, std::uint32_t segment,
-                                                       std::uint64_t common,
+                                                       HeaderHashes common,
                                                        const SeenTable& table) {
     const FlowKey& flow = frame.headers->outer;
     const auto* const ip = wire::view<wire::Ipv4>(frame.bytes, frame.headers->network);
     const std::uint16_t id = flow.family == Family::ipv4 ? ip->id + segment : 0;
-    const std::uint64_t sequence = frame.tcp->sequence + segment * frame.segment_size;
+    const std::uint64_t sequence =
+        static_cast<std::uint32_t>(frame.tcp->sequence + segment * frame.segment_size);
     const std::uint64_t own = sequence << 32 | std::uint32_t{id} << 16 | frame.length_of(segment);
-    return table.key_of(mix(common + own), common);
+    const std::uint64_t fingerprint = mix(common.all + own);
+    // At most two such segments start in one stretch of the stream, so they crowd no bucket.
+    constexpr std::uint32_t stretch = 2048;
+    return frame.length_of(segment) >= stretch / 2
+               ? table.key_in_run(fingerprint, common.direction + sequence / stretch)
+               : table.key_of(fingerprint, common.all);
   }
 
   // None for a packet that is cut inside its headers, and so looks like many others.

@@ -40,6 +40,15 @@ class SeenTable {
     return {start ^ rest, bucket};
   }
 
+  // For a run of packets, which go to neighbouring buckets so that they cost few cache misses.
+  [[nodiscard]] Key key_in_run(std::uint64_t fingerprint, std::uint64_t place) const {
+    constexpr std::size_t ahead = 4;
+    const Entry* const later = &entries_[(place + ahead) % buckets * ways];
+    __builtin_prefetch(later);
+    __builtin_prefetch(later + ways / 2);
+    return {fingerprint, &entries_[place % buckets * ways]};
+  }
+
   // A duplicate does not extend the window, so a packet that repeats for ever still passes now and
   // then.
   [[nodiscard]] bool seen_before(Key key, Time now, Time window) const {
@@ -96,7 +105,13 @@ class SeenTable {
   // By the packet's latest sighting, so the search goes backwards from the `newest` entry.
   template <bool Shared>
   [[gnu::always_inline]] static bool is_recent(Key key, std::size_t newest, Time now, Time window) {
+    // Nearly every packet is new, which this finds without waiting for `newest`.
+    bool is_known = false;
 #pragma GCC unroll 8
+    for (std::size_t way = 0; way < ways; ++way)
+      is_known = is_known || read<Shared>(key.bucket[way].fingerprint) == key.fingerprint;
+    if (!is_known) [[likely]]
+      return false;
     for (std::size_t age = 0; age < ways; ++age) {
       Entry& known = key.bucket[(newest - age) % ways];
       if (read<Shared>(known.fingerprint) != key.fingerprint) continue;

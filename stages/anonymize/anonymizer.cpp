@@ -39,7 +39,7 @@ class Anonymizer::Walk {
 
   struct FirstFragment {
     FragmentMemory::Datagram datagram;
-    std::size_t begin = 0;
+    std::size_t begin = 0, end = 0;
   };
 
   void pass(std::size_t end) { safe_ = std::max(safe_, std::min(end, editor_.limit())); }
@@ -86,13 +86,21 @@ class Anonymizer::Walk {
   void ethernet() {
     if (editor_.view<wire::Ethernet>(safe_) == nullptr) return;
     editor_.replace<mac_size>(safe_);
-    editor_.replace<mac_size>(safe_ + mac_size);
+    replace_station(editor_, safe_ + mac_size);
+    destination_mac_ = safe_;
     safe_ += ethernet_header_size;
+  }
+
+  // Load balancers send unicast packets to a group's MAC address that is made from their own IP's.
+  void check_destination_mac(bool is_multicast) {
+    if (const auto at = std::exchange(destination_mac_, std::nullopt); at && !is_multicast)
+      blank_group(editor_, *at);
   }
 
   // A length of 0 stands for all the rest, as it does for the parser.
   void enter_ip(std::size_t length) {
     if (length == 0) return;
+    innermost_ip_ = {safe_, safe_ + length};
     is_partial_ = safe_ + length > editor_.end();
     editor_.narrow_to(safe_ + length);
   }
@@ -103,6 +111,7 @@ class Anonymizer::Walk {
     if (ip == nullptr || ip->version() != 4 || ip->size() < sizeof *ip ||
         (ip->length != 0 && ip->length < ip->size()))
       return;
+    check_destination_mac(ip->dst[0] >> 4 == 0xe);
     enter_ip(ip->length);
     const std::size_t end = at + ip->size();
     ChecksumField field{};
@@ -118,7 +127,8 @@ class Anonymizer::Walk {
     pass(end);
     field.repair(editor_, safe_, true);
     protocol_ = ip->protocol;
-    if (safe_ == end && (!ip->is_fragment() || fragment(datagram, ip->fragment_offset())))
+    if (safe_ == end &&
+        (!ip->is_fragment() || fragment(datagram, ip->fragment_offset(), ip->has_more_fragments())))
       extensions(Family::ipv4);
   }
 
@@ -127,6 +137,7 @@ class Anonymizer::Walk {
     const auto* const ip = editor_.view<wire::Ipv6>(at);
     if (ip == nullptr || ip->version() != 6) return;
     const bool is_jumbo = ip->payload_length == 0 && ip->next_header != ip_protocol::none;
+    check_destination_mac(ip->dst[0] == 0xff);
     enter_ip(is_jumbo ? 0 : sizeof *ip + ip->payload_length);
     ends_ = {editor_.replace<ipv6_size>(at + offsetof(wire::Ipv6, src)),
              editor_.replace<ipv6_size>(at + offsetof(wire::Ipv6, dst))};
@@ -147,7 +158,7 @@ class Anonymizer::Walk {
           std::exchange(protocol_, extension->next_header) == ip_protocol::fragment &&
           (extension->fragment_offset() != 0 || extension->has_more_fragments());
       if (is_fragment && !fragment({of_header.src.made, of_header.dst.made, extension->id},
-                                   extension->fragment_offset()))
+                                   extension->fragment_offset(), extension->has_more_fragments()))
         return;
     }
     // The parser has no layer for IGMP.
@@ -156,15 +167,21 @@ class Anonymizer::Walk {
   }
 
   // True for a first fragment, in which the next header follows.
-  bool fragment(const FragmentMemory::Datagram& datagram, std::size_t offset) {
+  bool fragment(const FragmentMemory::Datagram& datagram, std::size_t offset, bool has_more) {
     is_partial_ = is_fragment_ = true;
     if (offset != 0) {
-      if (owner_.fragments_.is_payload(datagram, offset)) payload();
+      const std::size_t size = editor_.end() - safe_;
+      const auto known = is_quoted_
+                             ? std::nullopt
+                             : owner_.fragments_.take_later(datagram, offset, size, !has_more);
+      if (!known) return false;
+      editor_.narrow_to(safe_ + std::min(size, known->to - std::min(known->to, offset)));
+      payload();
       return false;
     }
     if (is_quoted_ || first_fragment_count_ == first_fragments_.size()) return true;
     owner_.fragments_.forget(datagram);
-    first_fragments_[first_fragment_count_++] = {datagram, safe_};
+    first_fragments_[first_fragment_count_++] = {datagram, safe_, editor_.end()};
     return true;
   }
 
@@ -229,8 +246,13 @@ class Anonymizer::Walk {
     if (owner_.payload_ == Payload::cut) return;
     // Behind a quotation may come ICMP's extensions, so the later fragments of an error are cut.
     if (is_quoted_) first_fragment_count_ = 0;
-    for (const FirstFragment& first : std::span{first_fragments_}.first(first_fragment_count_))
-      owner_.fragments_.note_payload(first.datagram, safe_ - first.begin);
+    for (const FirstFragment& first : std::span{first_fragments_}.first(first_fragment_count_)) {
+      const auto [ip_begin, ip_end] = innermost_ip_;
+      const std::size_t to =
+          ip_begin >= first.begin ? ip_end - first.begin : FragmentMemory::unknown;
+      owner_.fragments_.note_first(first.datagram, {safe_ - first.begin, to},
+                                   first.end - first.begin);
+    }
     pass(editor_.limit());
   }
 
@@ -276,7 +298,9 @@ class Anonymizer::Walk {
   Anonymizer& owner_;
   FrameEditor editor_;
   std::size_t safe_ = 0;
-  // These four are of the innermost IP packet so far.
+  std::optional<std::size_t> destination_mac_;  // of the frame whose IP header is next
+  // These five are of the innermost IP packet so far.
+  std::pair<std::size_t, std::size_t> innermost_ip_;  // where it begins, and says that it ends
   Endpoints ends_;
   std::uint8_t protocol_ = 0;
   bool is_partial_ = false, is_fragment_ = false;
@@ -287,8 +311,10 @@ class Anonymizer::Walk {
 };
 
 [[gnu::flatten]] std::size_t Anonymizer::rewrite(MutableBytes frame, std::size_t wire_length) {
+  fragments_.count_packet();
   const bool is_plain = parse_plain(frame, headers_);
-  if (is_plain && payload_ == Payload::cut) {
+  constexpr std::uint8_t group_bit = 1;
+  if (is_plain && payload_ == Payload::cut && ((frame[0] | frame[mac_size]) & group_bit) == 0) {
     const std::size_t kept = headers_.outer.family == Family::ipv4
                                  ? cut_plain_frame<wire::Ipv4>(frame.data(), headers_, addresses_)
                                  : cut_plain_frame<wire::Ipv6>(frame.data(), headers_, addresses_);

@@ -48,7 +48,7 @@ std::size_t rewrite_discovery_options(FrameEditor& editor, std::size_t at) {
   while (editor.byte(at + 1) != 0) {
     const std::size_t type = editor.byte(at), size = 8 * editor.byte(at + 1);
     if ((type == source_link || type == target_link) && size == 8) {
-      editor.replace<mac_size>(at + 2);
+      replace_station(editor, at + 2);
     } else if (type == prefix && size == 32) {
       editor.blank(at + 12, at + 16);
       rewrite_prefix(editor, at + 16, editor.byte(at + 2));
@@ -63,6 +63,9 @@ std::size_t rewrite_discovery_options(FrameEditor& editor, std::size_t at) {
 }
 
 IcmpHeader rewrite_discovery(FrameEditor& editor, std::size_t at, std::size_t addresses) {
+  constexpr std::size_t advertisement = 136;  // which alone has flags there
+  editor.blank(at + type_and_checksum + (editor.byte(at) == advertisement ? 1 : 0),
+               at + icmp_header);
   const std::size_t options = at + icmp_header + addresses * ipv6_size;
   editor.replace_list<ipv6_size>(at + icmp_header, options);
   return {rewrite_discovery_options(editor, options)};
@@ -88,13 +91,23 @@ std::size_t rewrite_router_advertisement(FrameEditor& editor, std::size_t at) {
 
 }  // namespace
 
+void blank_group(FrameEditor& editor, std::size_t at) {
+  if (editor.word(at) == 0x3333) editor.blank(at + 2, at + mac_size);
+  if (editor.word(at) == 0x0100 && editor.byte(at + 2) == 0x5e) editor.blank(at + 3, at + mac_size);
+}
+
+void replace_station(FrameEditor& editor, std::size_t at) {
+  editor.replace<mac_size>(at);
+  blank_group(editor, at);
+}
+
 std::size_t rewrite_arp(FrameEditor& editor, std::size_t at) {
   constexpr std::size_t fixed_part = 8, party = mac_size + ipv4_size;
   if (editor.word(at + 2) != ethertype::ipv4 || editor.byte(at + 4) != mac_size ||
       editor.byte(at + 5) != ipv4_size)
     return at + fixed_part;
   for (const std::size_t addresses : {at + fixed_part, at + fixed_part + party}) {
-    editor.replace<mac_size>(addresses);
+    replace_station(editor, addresses);
     editor.replace<ipv4_size>(addresses + mac_size);
   }
   editor.narrow_to(at + fixed_part + 2 * party);
@@ -116,7 +129,7 @@ std::size_t rewrite_igmp(FrameEditor& editor, std::size_t at) {
 IcmpHeader rewrite_icmp(FrameEditor& editor, std::size_t at) {
   enum { echo_reply, unreachable = 3, quench, redirect, echo = 8, advertisement, solicitation };
   enum { time_exceeded = 11, parameter_problem, timestamp, timestamp_reply };
-  constexpr std::size_t three_times = 12;
+  constexpr std::size_t three_times = 12, needs_fragmenting = 4;
   switch (editor.byte(at)) {
     case echo:
     case echo_reply: return {at + icmp_header, Then::payload};
@@ -128,9 +141,15 @@ IcmpHeader rewrite_icmp(FrameEditor& editor, std::size_t at) {
       return {at + icmp_header, Then::quotation};
     case unreachable:
     case time_exceeded:
-    case parameter_problem: return before_quotation(editor, at, 4 * editor.byte(at + 5));
+    case parameter_problem:
+      // A pointer, a length and an MTU have their places here, and most messages use none.
+      if (editor.byte(at) != parameter_problem) editor.blank(at + 4, at + 5);
+      if (editor.word(at) != (unreachable << 8 | needs_fragmenting)) editor.blank(at + 6, at + 8);
+      return before_quotation(editor, at, 4 * editor.byte(at + 5));
     case advertisement: return {rewrite_router_advertisement(editor, at)};
-    case solicitation: return {at + icmp_header};
+    case solicitation:
+      editor.blank(at + type_and_checksum, at + icmp_header);
+      return {at + icmp_header};
     case timestamp:
     case timestamp_reply: return {at + icmp_header + three_times};
     default: return {at + type_and_checksum};
@@ -144,7 +163,9 @@ IcmpHeader rewrite_icmpv6(FrameEditor& editor, std::size_t at) {
   constexpr std::size_t two_timers = 8;
   switch (editor.byte(at)) {
     case unreachable:
-    case time_exceeded: return before_quotation(editor, at, 8 * editor.byte(at + 4));
+    case time_exceeded:
+      editor.blank(at + 5, at + icmp_header);
+      return before_quotation(editor, at, 8 * editor.byte(at + 4));
     case too_big:
     case parameter_problem: return {at + icmp_header, Then::quotation};
     case echo:

@@ -13,6 +13,12 @@ struct IcmpHeader {
   Then then = Then::nothing_known;
 };
 
+// The MAC addresses of IP's groups end in a part of an IP address. Where that cannot be a group's,
+// this blanks it.
+void blank_group(FrameEditor& editor, std::size_t at);
+// For a MAC address that should be one station's.
+void replace_station(FrameEditor& editor, std::size_t at);
+
 std::size_t rewrite_arp(FrameEditor& editor, std::size_t at);
 std::size_t rewrite_igmp(FrameEditor& editor, std::size_t at);
 // Before a quotation, these narrow the editor to it, which leaves out RFC 4884's extensions.

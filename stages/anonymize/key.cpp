@@ -49,7 +49,11 @@ Key read_key(const std::string& path) {
         config::quote(path), fault));
   };
   std::optional<Key> key;
-  if (bytes.size() == sizeof(Key)) {
+  // A line's end is no part of a key that was typed.
+  const std::string_view line = config::trim(std::string_view{bytes}.substr(0, bytes.find('\n')));
+  const bool is_short_line =
+      bytes.ends_with('\n') && line.size() + 2 >= bytes.size() && config::printable(line) == line;
+  if (bytes.size() == sizeof(Key) && !is_short_line) {
     std::copy(bytes.begin(), bytes.end(), key.emplace().begin());
   } else {
     const std::string text = config::normalise_text(bytes);

@@ -116,8 +116,8 @@ void rewrite_tcp_options(FrameEditor& editor, std::size_t at, std::size_t end) {
                     switch (type) {
                       case segment_size: return 4;
                       case window_scale: return 3;
-                      case sack: return size;
-                      case timestamps: return 10;
+                      case sack: return size % 8 == 2 ? size : 0;
+                      case timestamps: return size == 10 ? size : 0;
                       case multipath: return rewrite_multipath(editor, option, size);
                       default: return 0;
                     }

@@ -131,7 +131,9 @@ void FlowTable::begin_with(FlowEntry& flow, const RivalSyn& rival, const Lookup&
   for (std::size_t i = 0; &lookups_[i] != &lookup; ++i) {
     TrackedPacket& earlier = tracked_[i];
     if (!earlier.is_rival_syn || earlier.flow != rival.flow) continue;
-    earlier = {.flow = &flow, .bytes = earlier.bytes, .ordinal = 1, .opens_or_closes = true};
+    earlier.flow = &flow;
+    earlier.ordinal = 1;
+    earlier.from_dst = false;
     give_ticket(burst_[i], number_of(flow), ticket_check(lookup.hash), setting_.stage, false);
   }
 }

@@ -25,8 +25,9 @@ def containers(others=0):
 
 def mirror(processes, host, interface, apply=(), **port):
     ports = {"in": {"interface": interface} | port, "out": DISCARD}
+    rule = {"from": "in", "apply": apply, "balance": "out"}
     with host:
-        return Daemon(processes, {"ports": ports, "rules": {"apply": apply, "balance": "out"}} | ON_ITS_CPU)
+        return Daemon(processes, {"ports": ports, "rules": rule} | ON_ITS_CPU)
 
 
 def cut_off_transfers():
@@ -43,7 +44,7 @@ def cut_off_transfers():
                 running = mirror(processes, host, "vetha", CUTTING, outgoing=True)
                 reader = running.process
             before = cpu_seconds(reader)
-            received = iperf(client, server, server.address, cpu=MAIN_CPU)["bytes"]
+            received = iperf(client, server, server.address, cpu=MAIN_CPU, warm_up=0)["bytes"]
             seconds = cpu_seconds(reader) - before
             if not by_tcpdump:
                 summary = running.stop()

@@ -103,14 +103,15 @@ def seconds_and_mebibytes(*arguments):
     return seconds, int(pathlib.Path("peak.txt").read_text()) / 1024
 
 
-def iperf(client, server, address="192.0.2.2", cpu=None):
-    """What the receiver reports of two seconds of TCP."""
+def iperf(client, server, address="192.0.2.2", cpu=None, warm_up=2):
+    """What the receiver reports of two seconds of TCP. A virtual machine's first use of a page is slow."""
     pinned = () if cpu is None else ("taskset", "-c", cpu)
     with Processes() as processes:
         with server:
             listener = processes.start(*pinned, "iperf3", "-s", "-1", "--forceflush", stdout=subprocess.PIPE)
         until(lambda: b"listening" in listener.stdout.readline())
-        return json.loads(client.run(*pinned, "iperf3", "-J", "-t", 2, "-c", address))["end"]["sum_received"]
+        report = client.run(*pinned, "iperf3", "-J", "-t", 2, "-O", warm_up, "-c", address)
+        return json.loads(report)["end"]["sum_received"]
 
 
 def iperf_gbits(client, server):

@@ -171,6 +171,32 @@ def test_later_fragments_are_kept_only_behind_a_first_that_had_all_headers():
     assert not any(b"x" * 8 in data for data in rewritten(plain))
 
 
+def test_a_datagrams_permission_ends_with_it_and_does_not_cover_a_tunnels_trailer():
+    earlier = list(fragments(frame(payload=b"x" * 99), 24, 1))
+    tunnel = list(fragments(in_vxlan(INNER, src="10.0.0.1", dst="10.0.0.2"), 24, 1))
+    for before in earlier, earlier[:-1] + [frame()] * 8192:
+        assert not leaks(b"".join(rewritten(before + tunnel[::-1], payload="keep")))
+    trailed = list(fragments(in_vxlan(frame(payload=b"x" * 300) + HIDDEN * 50), 200, 2))
+    out = rewritten(trailed, payload="keep")
+    assert list(map(len, out)) == list(map(len, trailed)) and not leaks(b"".join(out))
+    assert b"".join(data[34:] for data in out).count(b"x" * 300) == 1
+
+
+@pytest.mark.parametrize("payload", ["cut", "keep"])
+def test_fields_that_should_be_unused_and_group_macs_of_unicast_packets_carry_nothing(payload):
+    errors = [carriers.ipv4(1, bytes([kind, 0, 0, 0]) + HIDDEN + INNER[14:]) for kind in (3, 11, 12)]
+    errors += [carriers.ipv6(58, bytes([kind, 0, 0, 0]) + HIDDEN + bytes(40)) for kind in (1, 133, 135, 136, 137)]
+    options = [carriers.tcp(b"\1\1\5\6" + HIDDEN), carriers.tcp(b"\1\1\x08\x0e" + HIDDEN * 3)]
+    groups = b"\x01\x00\x5e\x7f" + HIDDEN[2:], b"\x33\x33" + HIDDEN
+    macs = [data for mac in groups for data in (mac + INNER[6:], INNER[:6] + mac + INNER[12:])]
+    assert not any(HIDDEN[2:] in data for data in rewritten(errors + options + macs, payload=payload))
+
+
+def test_a_typed_key_is_not_made_long_enough_by_its_line_end():
+    KEY_FILE.write_text("k" * 31 + "\n")
+    assert "must hold 32 bytes" in ringpipe("anonymize", "--key-file", KEY_FILE, "10.0.0.1", status=2).stderr
+
+
 @pytest.mark.parametrize("payload", ["cut", "keep"])
 def test_a_checksum_that_was_left_to_offload_tells_nothing_of_the_addresses(payload):
     def pending(src, size):

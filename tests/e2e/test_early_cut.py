@@ -115,7 +115,9 @@ def test_packets_counts_and_records_are_those_of_the_long_way(tapped, daemon, ap
         tap.offer(frames)
         results.append(tap.stop())
     (early, copied_early), (late, copied_late) = results
-    assert early == late and early[0]["dropped"]["cutoff"] > 500
+    for ours, theirs in zip(early, late):
+        assert ours == theirs
+    assert early[0]["dropped"]["cutoff"] > 500
     assert copied_early < 0.8 and copied_late == 1
 
 

@@ -177,7 +177,7 @@ def test_a_busy_held_interface_leaves_room_for_others_and_its_own_loss_is_counte
     pathlib.Path("pods.txt").write_text("skip server\nhold *\n")
     server, busy, quiet = map(host.add, ["server", "busy", "quiet"], [1, 2, 3])
     config = watching({"file": "pods.txt"}, rules={"forward": ["out", "history"]})
-    config["ports"]["history"] = {"record": "history"}
+    config["ports"]["history"] = {"record": "history", "keep": {"size": "100MB"}}
     with host.space:
         running = daemon(config)
     converse(busy, server, bytes(10_000_000))

@@ -11,6 +11,10 @@ namespace {
 // Like a NIC's interrupt coalescing: a busy tap is read once an interval, not once a frame.
 constexpr Time coalescing_interval = millisecond;
 constexpr std::size_t frames_worth_coalescing = 8;
+// While most frames are cut early, waking is most of the cost. The ring is then left for longer,
+// but not for so long that 40 Gbit/s would fill it.
+constexpr Time longest_bulk_interval = 4 * millisecond;
+constexpr Time least_time_to_fill_a_block = 200 * microsecond;
 constexpr std::size_t most_frames = 4096;
 
 // The kernel has taken off the outer tag, and a tun device never had an Ethernet header. Either is
@@ -87,6 +91,7 @@ std::size_t InterfaceSource::receive(Packets room, Ledger& ledger) {
   if (count != 0) received_.add(count, total_bytes(room.first(count)));
   may_have_chained_ = segments != count;
   frames_in_interval_ += count + cut;
+  cut_in_interval_ += cut;
   if (left_to_drain_) {
     *left_to_drain_ -= count + cut;
     ended_ = *left_to_drain_ == 0 || (caught_up && ring_->unread() == 0) ||
@@ -139,10 +144,12 @@ void InterfaceSource::on_caught_up() {
   const bool coalesce = frames_in_interval_ >= frames_worth_coalescing &&
                         context_.run.may_coalesce.load(std::memory_order_relaxed) &&
                         !link_.sends.load(std::memory_order_relaxed);
-  if (coalesce) coalescing_until_ = now + coalescing_interval;
+  const Time nap = std::min(longest_bulk_interval, ring_->blocks() * least_time_to_fill_a_block);
+  wakes_for_blocks_ = 2 * cut_in_interval_ <= frames_in_interval_ || nap < coalescing_interval;
+  if (coalesce) coalescing_until_ = now + (wakes_for_blocks_ ? coalescing_interval : nap);
   if (!coalesce && now - interval_start_ < coalescing_interval) return;
   interval_start_ = now;
-  frames_in_interval_ = 0;
+  frames_in_interval_ = cut_in_interval_ = 0;
 }
 
 void InterfaceSource::describe(Packet* packet) const {
@@ -190,7 +197,8 @@ void InterfaceSource::prepare(Wait& wait) {
   if (!ring_) return;
   if (is_coalescing()) {
     wait.at_most(coalescing_until_ - std::min(coalescing_until_, steady_time()));
-    return wait.for_input(ring_->block_descriptor());
+    if (wakes_for_blocks_) wait.for_input(ring_->block_descriptor());
+    return;
   }
   // A frame that waits may have rung before the doorbell was armed.
   if (!ring_->arm_doorbell()) wait.at_most(0);

@@ -65,7 +65,8 @@ class InterfaceSource final : public Source {
   bool must_look_ = false;
   Time coalescing_until_ = 0;
   Time interval_start_ = 0;
-  std::size_t frames_in_interval_ = 0;
+  std::size_t frames_in_interval_ = 0, cut_in_interval_ = 0;
+  bool wakes_for_blocks_ = true;
 };
 
 }  // namespace ringpipe

@@ -35,8 +35,13 @@ sockaddr_ll& source_of(tpacket3_hdr& entry) { return *reinterpret_cast<sockaddr_
 
 // Each entry says where the next is, so without this the misses would come one after another.
 void prefetch_past(const tpacket3_hdr& entry) {
-  constexpr std::size_t distance = 2048;
-  for (const std::size_t line : {0, 64, 128})
+  // Long frames come in runs of one size.
+  constexpr std::size_t least_distance = 2048, long_frame = 1024;
+  const std::size_t size = entry.tp_next_offset;
+  const std::size_t distance = size < long_frame       ? least_distance
+                               : size > least_distance ? size
+                                                       : 3 * size;
+  for (const std::size_t line : {0, 64, 128, 192})
     __builtin_prefetch(reinterpret_cast<const char*>(&entry) + distance + line);
 }
 

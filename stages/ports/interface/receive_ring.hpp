@@ -71,6 +71,7 @@ class ReceiveRing {
   // further call changes the selection.
   void start(const FrameSelection& selection) const;
   void stop() const;
+  [[nodiscard]] std::size_t blocks() const { return blocks_; }
   [[nodiscard]] int bound_index() const { return frames_.bound_index(); }
   Totals totals();
   // A link that goes down leaves an error, which would end every sleep at once.
