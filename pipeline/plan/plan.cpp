@@ -38,14 +38,24 @@ class Planner {
   }
 
  private:
+  // A flow's two directions must meet on one lcore, so with flows an inline pair of interfaces
+  // shares one.
+  [[nodiscard]] std::size_t live_queues() const {
+    std::size_t separate = 0, shared = 0;
+    for (std::size_t id = 0; id < config_.ports.size(); ++id) {
+      const config::Port& port = config_.ports[id];
+      if (!port.is_read || port.is_file) continue;
+      const bool is_inline = (config_.outputs() & config::port_bit(id)) != 0;
+      (config_.flows && is_inline && port.has_arrival_times ? shared : separate) += port.queues;
+    }
+    return separate + (shared + 1) / 2;
+  }
+
   void choose_lcores() {
     std::vector<config::Lcore> lcores = config_.lcores;
     if (lcores.empty()) {
-      std::size_t live_queues = 0;
-      for (const config::Port& port : config_.ports)
-        live_queues += port.is_read && !port.is_file ? port.queues : 0;
       const std::size_t wanted =
-          std::clamp<std::size_t>(live_queues, 1, std::min(cpus_.size(), config::limits::lcores));
+          std::clamp<std::size_t>(live_queues(), 1, std::min(cpus_.size(), config::limits::lcores));
       lcores.resize(lcore_count_.value_or(wanted), {.rx = true, .parse = true, .tx = true});
       if (lcores.size() < wanted) {
         plan_.warnings.push_back(fmt::format(

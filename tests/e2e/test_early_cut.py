@@ -156,4 +156,4 @@ def test_an_inline_link_keeps_its_super_frames_and_its_records_count_their_segme
     segments = int(sent["OutSegs"]) + int(sent["RetransSegs"])
     assert record["src_packets"] == record["sent"]["right"] == pytest.approx(segments, abs=2)
     assert record["src_bytes"] >= 20_000_000 + 52 * segments - 200
-    assert summary["copied"] == 0 and right.counters()["rx"]["packets"] < segments / 4
+    assert len(summary["lcores"]) == 1 and summary["copied"] == 0 and right.counters()["rx"]["packets"] < segments / 4
