@@ -118,8 +118,6 @@ stages_sources = files(
   'ports/stream/stream_sink.cpp',
   'ports/stream/stream_source.cpp',
   'rules/acl_entries.cpp',
-  'rules/acl_heap.cpp',
-  'rules/acl_trie.cpp',
   'rules/address_set.cpp',
   'rules/bit_vectors.cpp',
   'rules/exact_table.cpp',

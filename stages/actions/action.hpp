@@ -23,10 +23,12 @@ struct ActionPacket {
   const Headers* current{};                // null after an edit, so ask PacketEditor::headers
   const Headers* original{};               // as it arrived, with what its first fragment added
   const TrackedPacket* tracked = nullptr;  // if the run has a flow table
-  std::uint32_t match{};                   // its place in the router's RuleMatches
-  bool repeats_headers = false;  // `dedup` has seen its TCP segment's headers; see repeats_in
+  std::uint32_t match : 31 {};             // its place in the router's RuleMatches
+  bool repeats_headers : 1 = false;  // `dedup` has seen its TCP segment's headers; see repeats_in
   IpPacket unwrapped{};  // where `decap` has left a sound IP packet, which saves parsing; or zeros
 };
+
+static_assert(sizeof(ActionPacket) == 40, "every action walks an array of these");
 
 // A packet that an action has made, and the one whose place it takes.
 struct Invention {

@@ -1,4 +1,4 @@
-// Turns a rule into entries for DPDK's classifier: conjunctions of one interval a column.
+// Turns a rule into entries for the classifiers: conjunctions of one interval a column.
 #pragma once
 
 #include <vector>

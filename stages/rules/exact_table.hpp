@@ -1,5 +1,5 @@
 // Entries that all read the same bits of a key, such as five-tuples or a list of /24s, in a hash
-// table. One look-up costs less than a trie's step for every byte.
+// table.
 #pragma once
 
 #include <map>

@@ -1,15 +1,16 @@
 #include "stages/rules/rule_index.hpp"
 
 #include <algorithm>
-#include <stdexcept>
+#include <map>
+#include <utility>
 
 namespace ringpipe {
 namespace {
 
 // Up to here, trying each rule is faster than an index.
 constexpr std::size_t few_rules = 2;
-// Up to here, hash tables are faster than the one trie that would replace them.
-constexpr std::size_t most_tables_for_a_trie = 3;
+// Up to here, hash tables are faster than the bit vectors that would replace them.
+constexpr std::size_t most_tables = 3;
 
 }  // namespace
 
@@ -41,31 +42,27 @@ void RuleIndex::build() {
   }
 }
 
-// Hash tables where a few will do, else bit vectors, and tries for what is too large for those.
+// Hash tables where a few will do, and otherwise as many sets of bit vectors as it takes.
 void RuleIndex::build_classifiers(PerFamily& family) {
-  family.tables = acl::ExactTable::cover(family.entries, most_tables_for_a_trie);
-  if (!family.tables.empty() || family.entries.empty()) return;
-  if (family.entries.size() <= acl::BitVectors::most_entries) {
-    std::ranges::stable_sort(family.entries, {},
-                             [](const acl::NumberedEntry& it) { return acl::shape_of(it.entry); });
-    family.bit_vectors.emplace(std::move(family.entries));
-    return;
+  constexpr std::size_t most_entries = acl::BitVectors::most_entries;
+  family.tables = acl::ExactTable::cover(family.entries, most_tables);
+  if (!family.tables.empty()) return;
+  std::map<std::uint64_t, std::vector<acl::NumberedEntry>> shapes;
+  for (acl::NumberedEntry& numbered : std::exchange(family.entries, {}))
+    shapes[acl::shape_of(numbered.entry)].push_back(std::move(numbered));
+  std::vector<acl::NumberedEntry> rest;
+  for (auto& [shape, alike] : shapes) {
+    // Though all of them needed too many tables, a large group of one shape may not.
+    std::vector<acl::ExactTable> tables;
+    if (alike.size() > most_entries) tables = acl::ExactTable::cover(alike, most_tables);
+    if (tables.empty()) std::ranges::move(alike, std::back_inserter(rest));
+    std::ranges::move(tables, std::back_inserter(family.tables));
   }
-  // Though all of them needed too many tables, a group of one shape may not.
-  for (const auto& group : acl::partition(std::move(family.entries))) {
-    std::vector<acl::ExactTable> tables = acl::ExactTable::cover(group, most_tables_for_a_trie);
-    if (tables.empty()) build_tries(group, family);
-    std::move(tables.begin(), tables.end(), std::back_inserter(family.tables));
+  for (std::span left{rest}; !left.empty();) {
+    const std::span part = left.first(std::min(left.size(), most_entries));
+    family.bit_vectors.emplace_back(std::vector(part.begin(), part.end()));
+    left = left.subspan(part.size());
   }
-}
-
-void RuleIndex::build_tries(std::span<const acl::NumberedEntry> entries, PerFamily& family) {
-  if (std::unique_ptr<acl::Trie> trie = acl::Trie::build(entries)) {
-    return family.tries.push_back(std::move(trie));
-  }
-  if (entries.size() == 1) throw std::runtime_error("no memory is left for the rules");
-  build_tries(entries.first(entries.size() / 2), family);
-  build_tries(entries.subspan(entries.size() / 2), family);
 }
 
 void RuleIndex::search(const Burst& burst, Scratch& scratch, std::uint32_t* positions) const {
@@ -100,8 +97,7 @@ void RuleIndex::search(const Burst& burst, Scratch& scratch, std::uint32_t* posi
       }
     };
     for (const acl::ExactTable& table : families_[family].tables) consult(table);
-    if (const auto& bit_vectors = families_[family].bit_vectors) consult(*bit_vectors);
-    for (const auto& trie : families_[family].tries) consult(*trie);
+    for (const acl::BitVectors& bit_vectors : families_[family].bit_vectors) consult(bit_vectors);
   }
 }
 

@@ -2,7 +2,6 @@
 #pragma once
 
 #include "stages/packet/packet.hpp"
-#include "stages/rules/acl_trie.hpp"
 #include "stages/rules/bit_vectors.hpp"
 #include "stages/rules/exact_table.hpp"
 
@@ -34,13 +33,11 @@ class RuleIndex {
   struct PerFamily {
     std::vector<acl::NumberedEntry> entries;
     std::vector<acl::ExactTable> tables;
-    std::optional<acl::BitVectors> bit_vectors;
-    std::vector<std::unique_ptr<acl::Trie>> tries;
+    std::vector<acl::BitVectors> bit_vectors;
     std::uint32_t otherwise = unknown;  // the first rule that takes the whole family
   };
 
   static void build_classifiers(PerFamily& family);
-  static void build_tries(std::span<const acl::NumberedEntry> entries, PerFamily& family);
 
   std::array<PerFamily, 3> families_;
   std::uint32_t size_ = 0;

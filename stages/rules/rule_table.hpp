@@ -71,7 +71,6 @@ class RuleTable {
     Linearizer linearizer;
   };
 
-  // Needs the EAL. Throws std::runtime_error if memory runs out.
   RuleTable(const config::Config& config, ParseStages stages, SharedState& state);
   RuleTable(const RuleTable&) = delete;
   RuleTable& operator=(const RuleTable&) = delete;

@@ -225,7 +225,7 @@ TEST(Rules, ManyRulesOfOneShapeAgreeWithAPlainFirstMatch) {
   }
 }
 
-// Bit vectors take up to 4,096 entries, and tries what is larger.
+// One set of bit vectors takes up to 4,096 entries.
 TEST(Rules, ThousandsOfRulesOfManyShapesAgreeWithAPlainFirstMatch) {
   for (const std::size_t count : {500, 4500}) {
     World world{7};
