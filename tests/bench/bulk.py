@@ -64,9 +64,9 @@ def watched_containers():
             assert not running or (running.stop()["received"] > 1000) == ("vetha" in watched)
         return rate
 
-    for work, watched in ("watched", ["idle*", "vetha"]), ("unwatched", ["idle*"]):
+    for work, watched in ("a watched", ["idle*", "vetha"]), ("an unwatched", ["idle*"]):
         sides = (functools.partial(gbits, it) for it in (watched, None))
-        yield Comparison(f"TCP of a {work} container, beside 100 watched veths", "no ringpipe", "Gbit/s", *sides)
+        yield Comparison(f"TCP of {work} container, beside 100 watched veths", "no ringpipe", "Gbit/s", *sides)
 
 
 def inline_with_flows():

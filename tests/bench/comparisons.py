@@ -206,5 +206,5 @@ def measure(comparison, runs):
 ALL = broker.COMPARISONS + bulk.COMPARISONS
 ALL += forwarding, rule_sets, two_cores, pool_handler, scraping, file_jobs, starting, anonymizing
 ALL += interfaces.COMPARISONS + flow_table.COMPARISONS + socket_ports.COMPARISONS
-# Those whose peer is another tool at the same work.
-CHARTED = broker.brokers_job, broker.beside_conntrack, bulk.cut_off_transfers, file_jobs, interfaces.inline
+# The headline rows.
+CHARTED = broker.beside_conntrack, broker.brokers_job, bulk.cut_off_transfers
