@@ -4,11 +4,13 @@ import contextlib
 import json
 import os
 import pathlib
+import re
 import shutil
 import socket
 import time
 
 import pytest
+import yaml
 
 from cluster import API, PLUGINS, Cluster, Network, why_it_cannot_run
 from containers import conversations, converse, whole
@@ -84,6 +86,10 @@ class Mirror(Cluster):
         release = "ringpipe", CHART, "--namespace=ringpipe", "--create-namespace"
         self.client("helm", "upgrade", "--install", *release, "--values", write_config(values, "values.json"))
         self.kubectl("rollout", "status", "daemonset/ringpipe", "--namespace=ringpipe")
+
+    def uninstall(self):
+        self.client("helm", "uninstall", "ringpipe", "--namespace=ringpipe")
+        until(lambda: not self.brokers(), 60)
 
     def node(self, node):
         return contextlib.closing(Network(self.first_pids[node], f"{API}{node}"))
@@ -307,9 +313,28 @@ def test_a_new_rule_reaches_the_running_pods_and_a_new_flow_table_rolls_them(clu
     assert cluster.status(2)["flows"]["capacity"] == 5000
 
 
+def test_the_manuals_commands_mirror_the_pods_that_it_says(cluster):
+    cluster.uninstall()
+    version = yaml.safe_load((CHART / "Chart.yaml").read_text())["appVersion"]
+    for node in PLUGINS:
+        cluster.shell(node, f"ctr --namespace k8s.io images tag {RINGPIPE} localhost/ringpipe:{version}")
+    web, objects = pod("web", 1), [*sensors()[:2], service("suricata", {"app": "sensor"}, port=4789, protocol="UDP")]
+    web["metadata"]["labels"] = {"app": "web"}
+    for namespace, contents in ("shop", [web]), ("ids", objects):
+        cluster.kubectl("create", "namespace", namespace)
+        until(lambda: "default" in cluster.kubectl("get", "serviceaccounts", "-n", namespace))
+        cluster.apply(*(it | {"metadata": it["metadata"] | {"namespace": namespace}} for it in contents))
+    client = cluster.enter_pod("web", "shop")
+    (commands,) = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/kubernetes.md").read_text(), re.DOTALL)
+    assert "successfully rolled out" in cluster.client("sh", "-ec", f"IMAGE=localhost/ringpipe\n{commands}", cwd=ROOT)
+    cluster.expect('sensors{state="ready"} 2')
+    cluster.expect('pods{state="mirrored"} 1', [1])
+    port = converse(client, cluster.lan, b"from the shop")
+    assert list(cluster.at_sensors()[port].values()) == [whole(b"from the shop")]
+
+
 def test_the_kustomize_base_applies_without_the_operator_and_sees_pods_on_one_node(cluster):
-    cluster.client("helm", "uninstall", "ringpipe", "--namespace=ringpipe")
-    until(lambda: not cluster.brokers(), 60)
+    cluster.uninstall()
     shutil.copytree(ROOT / "deploy/kubernetes/base", "base")
     images = [{"name": "ringpipe", "newName": "localhost/ringpipe", "newTag": "test"}]
     write_config({"resources": ["base"], "images": images}, "kustomization.yaml")
