@@ -223,7 +223,9 @@ class Cluster:
             cni = {{bin_dir = "/usr/lib/cni", conf_dir = "{own}/cni"}}
             disable_apparmor = true
             disable_hugetlb_controller = true
-            restrict_oom_score_adj = true"""
+            restrict_oom_score_adj = true
+            # An unprivileged user may have only 200 keys, and runc makes one for each container.
+            containerd.runtimes.runc = {{runtime_type = "io.containerd.runc.v2", options = {{NoNewKeyring = true}}}}"""
         self.start(f"containerd{node}", node, f"containerd --config {self.write(own / 'containerd.toml', settings)}")
         until(lambda: "Server" in self.shell(node, "ctr version", check=False))
         self.load(self.pause_image, [node])

@@ -25,7 +25,7 @@ VALUES = {
     "mirror": {"namespaces": ["default"], "selectors": [{"mirror": True}]},
     "sensors": {"service": "sensor", "namespace": "default"},
     "rule": {"by": "flow"},
-    "flows": {"capacity": 100_000, "log": "/var/lib/ringpipe/flows.json", "timeouts": {"opening": "1s"}},
+    "flows": {"capacity": 100_000, "log": "/var/lib/ringpipe/flows.json"},
     "recorder": {"enabled": True, "keep": {"free": None}},
 }
 pytestmark = pytest.mark.skipif(bool(why_it_cannot_run()), reason=str(why_it_cannot_run()))
