@@ -127,7 +127,7 @@ def test_after_a_long_run_the_books_balance_and_memory_is_flat(namespace, daemon
             port = converse(container, server, bytes(500_000))
         asked = (container.address, port), *asked[:3]
         if len(asked) == 4:
-            ringpipe("recall", "history", "tcp", "{}:{}".format(*asked[-1]), "10.9.0.1:7000", "-w", "recalled.pcap")
+            ringpipe("recall", "history", "--host", asked[-1][0], "--port", asked[-1][1], "-w", "recalled.pcap")
             recalled += len(read(pathlib.Path("recalled.pcap"))) >= 3
         for number in range(200):
             cloud.sendto(VXLAN + frame(sport=turn % 60_000, dport=number), ("127.0.0.1", 4789))

@@ -56,7 +56,7 @@ prometheusRule:
 # There is no CPU limit, since a throttled lcore loses packets.
 resources:
   requests: {cpu: 100m, memory: 256Mi}
-  limits: {memory: 512Mi}
+  limits: {memory: 640Mi}
 sidecarResources:
   requests: {cpu: 10m, memory: 32Mi}
   limits: {memory: 128Mi}
