@@ -47,6 +47,8 @@ Pipeline::Pipeline(const config::Config& config, const Plan& plan)
 void Pipeline::add_stages(const config::Config& config, const Plan& plan) {
   const Intake::Setting intake{!config.reads_only_files(), config.reassemble, config.separation(),
                                std::min(burst_size, config.ring_size)};
+  std::optional<Intake::Setting> steering;
+  if (plan.may_steer) steering.emplace(intake).first_fragments = FragmentTable::make_firsts();
   if (config.flows && plan.spread_ports != 0) {
     const config::Flows::Timeouts& timeouts = config.flows->timeouts;
     homes_ = std::make_unique<FlowHomes>(
@@ -57,8 +59,7 @@ void Pipeline::add_stages(const config::Config& config, const Plan& plan) {
   for (const Plan::Lcore& planned : plan.lcores) {
     Lcore& lcore = lcores_.emplace_back(reports_, config.idle, planned.shares_cpu);
     if (planned.rx) {
-      lcore.rx = std::make_unique<RxStage>(lcore.captures, config.ring_size,
-                                           plan.may_steer ? std::optional{intake} : std::nullopt);
+      lcore.rx = std::make_unique<RxStage>(lcore.captures, config.ring_size, steering);
     }
     if (planned.parse) {
       lcore.parse = std::make_unique<ParseStage>(

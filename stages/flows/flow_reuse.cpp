@@ -128,9 +128,11 @@ void FlowTable::begin_with(FlowEntry& flow, const RivalSyn& rival, const Lookup&
     const Tallies::Tag turned = rival.from_dst ? tally_tag::of_other_side(tag) : tag;
     if (Tallies::Tally* const fresh = tally(flow, turned)) *fresh += Tallies::count_of(kept);
   }
-  for (std::size_t i = 0; &lookups_[i] != &lookup; ++i) {
+  // From the last, since any before its own were another rival's.
+  for (std::size_t i = &lookup - lookups_.data(), left = rival.packets; i-- != 0 && left != 0;) {
     TrackedPacket& earlier = tracked_[i];
     if (!earlier.is_rival_syn || earlier.flow != rival.flow) continue;
+    --left;
     earlier.flow = &flow;
     earlier.ordinal = 1;
     earlier.from_dst = false;

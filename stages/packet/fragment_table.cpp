@@ -1,6 +1,8 @@
 #include "stages/packet/fragment_table.hpp"
 
 #include <algorithm>
+#include <atomic>
+#include <mutex>
 #include <utility>
 
 #include "stages/packet/flow_hash.hpp"
@@ -66,7 +68,20 @@ class FragmentTable::Rewriter {
   std::size_t written_, read_, end_;
 };
 
-FragmentTable::FragmentTable(config::Separation separate) : separate_(separate) {
+// Only a fragment takes the lock, and for one look-up.
+struct FragmentTable::Firsts {
+  // All zeros is an entry that matches nothing, so no page is touched before a fragment comes.
+  HugeMemory datagrams{sets * ways * sizeof(Datagram), HugeMemory::Pages::transparent};
+  std::mutex mutex;
+  std::atomic<std::uint64_t> count{0};
+};
+
+std::shared_ptr<FragmentTable::Firsts> FragmentTable::make_firsts() {
+  return std::make_shared<Firsts>();
+}
+
+FragmentTable::FragmentTable(config::Separation separate, std::shared_ptr<Firsts> shared)
+    : separate_(separate), firsts_(shared ? std::move(shared) : make_firsts()) {
   slots_.reserve(most_waiting);
   free_slots_.reserve(most_waiting);
   queue_.reserve(most_waiting);
@@ -90,7 +105,7 @@ std::span<FragmentTable::Datagram> FragmentTable::set_of(const Fragment& fragmen
                                                          NetworkId network) {
   const std::uint64_t hash =
       mix(hash_addresses(fragment.flow) + mix(network.number()) + fragment.id);
-  return {static_cast<Datagram*>(datagrams_.data()) + scale_hash(hash, sets) * ways, ways};
+  return {static_cast<Datagram*>(firsts_->datagrams.data()) + scale_hash(hash, sets) * ways, ways};
 }
 
 // False for a later fragment whose first is unknown.
@@ -98,6 +113,7 @@ bool FragmentTable::inherit_first(Headers& headers, Time now) {
   const Fragment* const later = later_fragment(headers);
   if (later == nullptr) return true;
   const NetworkId network = network_of(headers, separate_, *later);
+  const std::scoped_lock lock{firsts_->mutex};
   for (Datagram& known : set_of(*later, network)) {
     // Once a datagram is whole, its id may come again for another. Copies follow at once.
     const bool whole = known.length != 0 && known.bytes >= known.length;
@@ -146,6 +162,7 @@ void FragmentTable::remember(const Packet* packet, const Headers& headers) {
     if (fragment.offset != 0) continue;
     const NetworkId network = network_of(headers, separate_, fragment);
     const std::span<Datagram> set = set_of(fragment, network);
+    const std::scoped_lock lock{firsts_->mutex};
     Datagram* slot = set.data();
     for (Datagram& known : set) {
       if (known.seen < slot->seen) slot = &known;
@@ -157,13 +174,20 @@ void FragmentTable::remember(const Packet* packet, const Headers& headers) {
              headers,  time_of(packet), fragment.length,
              0};
     news_.push_back(fragment.id);
+    ++firsts_->count;
+    ++firsts_heard_of_;
   }
 }
 
 // Adds a packet to the burst, behind those that were waiting for it.
 void FragmentTable::admit(Packet* packet, const Headers& headers, Rewriter& burst) {
   remember(packet, headers);
-  // A tunnel's fragment may hold the start of an inner one, so a release can free others.
+  release_for_news(burst);
+  burst.put(packet, headers);
+}
+
+// A tunnel's fragment may hold the start of an inner one, so a release can free others.
+void FragmentTable::release_for_news(Rewriter& burst) {
   for (; !news_.empty(); ids_.clear()) {
     ids_.swap(news_);
     std::erase_if(queue_, [&](Ticket ticket) {
@@ -177,7 +201,21 @@ void FragmentTable::admit(Packet* packet, const Headers& headers, Rewriter& burs
       return true;
     });
   }
-  burst.put(packet, headers);
+}
+
+void FragmentTable::release_completed(Burst& burst) {
+  if (const std::uint64_t count = firsts_->count;
+      queue_.empty() || std::exchange(firsts_heard_of_, count) == count)
+    return;
+  Rewriter rewriter{burst, burst.size};
+  std::erase_if(queue_, [&](Ticket ticket) {
+    Waiting& entry = slots_[ticket.slot];
+    if (!inherit_first(entry.headers, time_of(entry.packet))) return false;
+    remember(entry.packet, entry.headers);
+    let_go(ticket, rewriter);
+    return true;
+  });
+  release_for_news(rewriter);
 }
 
 void FragmentTable::hold(Packet* packet, const Headers& headers) {

@@ -2,6 +2,7 @@
 // balancing treat them alike. Nothing is reassembled, and no packet is changed or dropped.
 #pragma once
 
+#include <memory>
 #include <vector>
 
 #include "stages/base/huge_memory.hpp"
@@ -16,13 +17,21 @@ class FragmentTable {
   static constexpr std::size_t most_waiting_segments = 2 * most_waiting;
   static constexpr Time longest_wait = 100 * millisecond;
 
-  explicit FragmentTable(config::Separation separate);
+  // The first fragments that have been seen. A NIC may put a datagram's pieces in different queues,
+  // so the tables of RX stages share theirs.
+  struct Firsts;
+  static std::shared_ptr<Firsts> make_firsts();
+
+  explicit FragmentTable(config::Separation separate, std::shared_ptr<Firsts> shared = nullptr);
 
   // Completes the burst's fragments. If `may_wait`, one that has overtaken its first fragment
   // leaves the burst, and rejoins the one in which that arrives or its time runs out.
   void complete(Burst& burst, bool may_wait);
   // Adds to the burst those that arrived before `cutoff`, as they are.
   void release(Burst& burst, Time cutoff);
+
+  // Adds to the burst those whose first fragment another table has seen.
+  void release_completed(Burst& burst);
 
   [[nodiscard]] std::size_t waiting() const { return queue_.size(); }
   [[nodiscard]] bool holds_chains() const { return waiting_segments_ != waiting(); }
@@ -62,14 +71,15 @@ class FragmentTable {
   void complete(Rewriter& burst, bool may_wait);
   void remember(const Packet* packet, const Headers& headers);
   void admit(Packet* packet, const Headers& headers, Rewriter& burst);
+  void release_for_news(Rewriter& burst);
   void hold(Packet* packet, const Headers& headers);
   void let_go(Ticket ticket, Rewriter& burst);
   void release_oldest(Rewriter& burst);
   [[nodiscard]] Time oldest_time() const { return time_of(slots_[queue_.front().slot].packet); }
 
   config::Separation separate_;
-  // All zeros is an entry that matches nothing, so no page is touched before a fragment comes.
-  HugeMemory datagrams_{sets * ways * sizeof(Datagram), HugeMemory::Pages::transparent};
+  std::shared_ptr<Firsts> firsts_;
+  std::uint64_t firsts_heard_of_ = 0;
   std::vector<Waiting> slots_;
   std::vector<std::uint32_t> free_slots_;
   std::vector<Ticket> queue_;              // the oldest first

@@ -34,7 +34,7 @@ bool note_if_plain(Packet* packet, const Headers& headers) {
 Intake::Intake(Setting setting)
     : setting_(std::move(setting)),
       reassembler_(setting_.reassembles ? std::make_unique<Reassembler>() : nullptr),
-      fragments_(setting_.separate) {}
+      fragments_(setting_.separate, setting_.first_fragments) {}
 
 std::size_t Intake::process(Burst& burst, Mode mode, Ledger& ledger) {
   const std::size_t arrived = burst.size;
@@ -61,8 +61,10 @@ std::size_t Intake::process(Burst& burst, Mode mode, Ledger& ledger) {
     work_off_backlog(burst, mode, ledger);
   }
   may_have_chained_ = !is_simple || buffers != arrived || fragments_.holds_chains();
-  if (!mode.is_parsed && (has_fragments || fragments_.waiting() != 0))
+  if (!mode.is_parsed && (has_fragments || fragments_.waiting() != 0)) {
     fragments_.complete(burst, mode.holds_fragments);
+    fragments_.release_completed(burst);
+  }
   return std::max<std::size_t>({arrived, burst.size, 1});
 }
 
@@ -137,6 +139,9 @@ Packet* Intake::next_reassembled(Headers& headers, Ledger& ledger) {
 std::size_t Intake::release(Burst& burst, bool must) {
   burst.size = 0;
   if (!holds_fragments()) return 0;
+  may_have_chained_ = true;
+  fragments_.release_completed(burst);
+  if (burst.size != 0) return burst.size;
   const Time now = steady_time();
   if (quiet_since_ == 0) quiet_since_ = now;
   if (!must && now - quiet_since_ < (setting_.live ? FragmentTable::longest_wait : second))
@@ -145,7 +150,6 @@ std::size_t Intake::release(Burst& burst, bool must) {
     reassembler_->expire(never);
     return 1;
   }
-  may_have_chained_ = true;
   fragments_.release(burst, never);
   return burst.size;
 }

@@ -20,6 +20,7 @@ class Intake {
     std::size_t burst = burst_size;  // the most packets that it takes at once
     // Sees each piece that has been joined into another packet, before it is dropped.
     std::function<void(Packet*)> on_joined{};
+    std::shared_ptr<FragmentTable::Firsts> first_fragments{};  // if it shares them
   };
   // These can change from one burst to the next.
   struct Mode {

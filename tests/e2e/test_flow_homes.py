@@ -5,12 +5,13 @@ import pytest
 
 from flows import Connection, records
 from harness import job
-from packets import in_vxlan, pcap, timed
+from packets import frame, in_vxlan, pcap, timed
+from wrappers import fragments
 
 FLOWS = 600
 
 
-def through_two_queues(queues, capacity=1_000_000):
+def through_two_queues(queues, capacity=1_000_000, flows=FLOWS):
     """Returns how many packets each parse stage got."""
     for number, frames in enumerate(queues):
         pathlib.Path(f"{number}.pcap").write_bytes(pcap(timed(frames)))
@@ -22,7 +23,7 @@ def through_two_queues(queues, capacity=1_000_000):
         "rings": {"when_full": "wait"},
     }
     summary = job(config, "--duration", 1)
-    assert summary["sent"] == sum(map(len, queues)) and summary["flows"]["created"] == len(records()) == FLOWS
+    assert summary["sent"] == sum(map(len, queues)) and summary["flows"]["created"] == len(records()) == flows
     return [ring["enqueued"] for ring in summary["rings"][:2]]
 
 
@@ -34,6 +35,13 @@ def test_flows_that_the_device_has_spread_stay_on_their_lcores():
 def test_a_flow_whose_directions_come_through_different_queues_is_one_flow():
     through_two_queues([[way(Connection(n)) for n in range(FLOWS)] * 5 for way in (Connection.up, Connection.down)])
     assert all(record["src_packets"] == record["dst_packets"] == 5 for record in records())
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_datagram_whose_fragments_come_through_different_queues_is_one_flow(order):
+    datagrams = (list(fragments(frame(sport=n + 1, payload=bytes(30)), 24, n + 1)) for n in range(200))
+    through_two_queues(list(zip(*datagrams))[::order], flows=200)
+    assert all(record["src_packets"] == 2 and record["src_port"] for record in records())
 
 
 @pytest.mark.parametrize("wrap, capacity", [(in_vxlan, 1_000_000), (bytes, 800)])

@@ -4,7 +4,7 @@ import struct
 
 import pytest
 
-from flows import SYN, Session, client_hello, quic_initial, records, through, tls_records, tracked
+from flows import SYN, Connection, Session, client_hello, quic_initial, records, through, tls_records, tracked
 from harness import free_port, ringpipe, write_config
 from packets import frame, in_vxlan, pcap, read, timed
 from sensors import Mirror
@@ -161,3 +161,10 @@ def test_dedup_warns_once_if_it_leaves_a_flows_directions_on_different_vlans(fra
     config = {"ports": ports, "rules": {"apply": apply, "forward": "out"}}
     warnings = [line for line in ringpipe("run", "-c", write_config(config)).stderr.splitlines() if "VLAN" in line]
     assert [words in line and "strip_vlan" in line for line in warnings] == ([True] if words else [])
+
+
+def test_a_stray_syn_stays_with_the_old_flow_when_a_real_one_follows_at_once():
+    old, new = Session(), Session(first=(5_000_000, 9_000_000))
+    stray = Connection().down(SYN, sequence=123_456)
+    flows, _ = tracked(timed([*old.handshake(), old.up(payload=b"x"), stray, *new.handshake()]))
+    assert sorted((it["src_packets"] + it["dst_packets"], it["sent"]["out"]) for it in flows) == [(3, 3), (5, 5)]
