@@ -14,9 +14,7 @@ version_flag = '-DRINGPIPE_VERSION="@0@"'.format(meson.project_version())
 pipeline_sources = files(
   'control/control_server.cpp', 'control/live_capture.cpp', 'control/reload.cpp',
   'control/shunt_list.cpp', 'control/supervisor.cpp', 'control/unix_socket.cpp',
-  'metrics/http_server.cpp', 'metrics/prometheus.cpp', 'metrics/routes.cpp', 'metrics/status.cpp',
-  'metrics/event_log.cpp', 'metrics/growth.cpp', 'metrics/losses.cpp', 'metrics/monitor.cpp',
-  'metrics/page_data.cpp', 'metrics/port_problem.cpp', 'metrics/savings.cpp', 'metrics/verdict.cpp',
+  'metrics/http_server.cpp', 'metrics/page_data.cpp', 'metrics/prometheus.cpp', 'metrics/routes.cpp',
   'plan/file_conflicts.cpp', 'plan/filter_check.cpp', 'plan/memory.cpp', 'plan/plan.cpp',
   'plan/plan_text.cpp',
   'recall/alert_log.cpp', 'recall/capture_output.cpp', 'recall/evidence.cpp', 'recall/query.cpp',
@@ -24,6 +22,8 @@ pipeline_sources = files(
   'runtime/assembly.cpp', 'runtime/eal.cpp', 'runtime/flow_keeper.cpp', 'runtime/host.cpp',
   'runtime/lcore.cpp', 'runtime/pipeline.cpp', 'runtime/pool.cpp', 'runtime/pool_handler.cpp',
   'runtime/port_table.cpp', 'runtime/reconfigure.cpp', 'runtime/snapshot.cpp',
+  'status/event_log.cpp', 'status/growth.cpp', 'status/losses.cpp', 'status/monitor.cpp',
+  'status/port_problem.cpp', 'status/savings.cpp', 'status/status.cpp', 'status/verdict.cpp',
 )
 if get_option('quick_start')
   pipeline_sources += files('runtime/quick_start.cpp')

@@ -12,7 +12,7 @@
 #include "pipeline/cli/status_screen.hpp"
 #include "pipeline/control/unix_socket.hpp"
 #include "pipeline/metrics/http_server.hpp"
-#include "pipeline/metrics/status.hpp"
+#include "pipeline/status/status.hpp"
 
 namespace ringpipe::cli {
 namespace {

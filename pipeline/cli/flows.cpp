@@ -6,7 +6,7 @@
 #include "config/text.hpp"
 #include "pipeline/cli/client.hpp"
 #include "pipeline/cli/commands.hpp"
-#include "pipeline/metrics/status.hpp"
+#include "pipeline/status/status.hpp"
 #include "stages/packet/community_id.hpp"
 #include "stages/packet/protocols.hpp"
 

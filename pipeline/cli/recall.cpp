@@ -16,10 +16,10 @@
 #include "pipeline/cli/client.hpp"
 #include "pipeline/cli/commands.hpp"
 #include "pipeline/cli/progress.hpp"
-#include "pipeline/metrics/status.hpp"
 #include "pipeline/recall/capture_output.hpp"
 #include "pipeline/recall/evidence.hpp"
 #include "pipeline/recall/flow_list.hpp"
+#include "pipeline/status/status.hpp"
 
 namespace ringpipe::cli {
 namespace {

@@ -4,7 +4,7 @@
 
 #include "config/text.hpp"
 #include "pipeline/cli/verdict_lines.hpp"
-#include "pipeline/metrics/status.hpp"
+#include "pipeline/status/status.hpp"
 
 namespace ringpipe::cli {
 namespace {

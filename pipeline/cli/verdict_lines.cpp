@@ -5,7 +5,7 @@
 
 #include <fmt/format.h>
 
-#include "pipeline/metrics/status.hpp"
+#include "pipeline/status/status.hpp"
 
 namespace ringpipe::cli {
 namespace {

@@ -5,8 +5,8 @@
 #include <nlohmann/json.hpp>
 
 #include "config/limits.hpp"
-#include "pipeline/metrics/status.hpp"
 #include "pipeline/runtime/pipeline.hpp"
+#include "pipeline/status/status.hpp"
 
 namespace ringpipe {
 namespace {

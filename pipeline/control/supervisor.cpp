@@ -3,10 +3,10 @@
 #include <future>
 
 #include "pipeline/control/reload.hpp"
-#include "pipeline/metrics/status.hpp"
 #include "pipeline/plan/file_conflicts.hpp"
 #include "pipeline/plan/filter_check.hpp"
 #include "pipeline/runtime/pipeline.hpp"
+#include "pipeline/status/status.hpp"
 #include "stages/base/interruptible_thread.hpp"
 #include "stages/base/log.hpp"
 #include "stages/registry.hpp"

@@ -2,9 +2,9 @@
 
 #include <nlohmann/json.hpp>
 
-#include "pipeline/metrics/reason_help.hpp"
-#include "pipeline/metrics/shell_word.hpp"
 #include "pipeline/runtime/pipeline.hpp"
+#include "pipeline/status/reason_help.hpp"
+#include "pipeline/status/shell_word.hpp"
 
 namespace ringpipe {
 namespace {

@@ -8,8 +8,8 @@
 #include <prometheus/text_serializer.h>
 #include <rte_version.h>
 
-#include "pipeline/metrics/growth.hpp"
-#include "pipeline/metrics/verdict.hpp"
+#include "pipeline/status/growth.hpp"
+#include "pipeline/status/verdict.hpp"
 
 namespace ringpipe {
 namespace {

@@ -2,7 +2,7 @@
 
 #include <string>
 
-#include "pipeline/runtime/snapshot.hpp"
+#include "pipeline/status/snapshot.hpp"
 
 namespace ringpipe {
 

@@ -2,8 +2,8 @@
 
 #include "pipeline/metrics/page_data.hpp"
 #include "pipeline/metrics/prometheus.hpp"
-#include "pipeline/metrics/status.hpp"
 #include "pipeline/runtime/pipeline.hpp"
+#include "pipeline/status/status.hpp"
 #include "status_page.hpp"
 
 namespace ringpipe {

@@ -6,7 +6,7 @@
 
 #include "pipeline/plan/plan.hpp"
 #include "pipeline/runtime/lcore.hpp"
-#include "pipeline/runtime/snapshot.hpp"
+#include "pipeline/status/snapshot.hpp"
 
 namespace ringpipe {
 

@@ -3,9 +3,9 @@
 
 #include <deque>
 
-#include "pipeline/metrics/monitor.hpp"
 #include "pipeline/runtime/lcore.hpp"
 #include "pipeline/runtime/next_state.hpp"
+#include "pipeline/status/monitor.hpp"
 
 namespace ringpipe {
 

@@ -6,7 +6,7 @@
 #include <set>
 
 #include "pipeline/plan/plan.hpp"
-#include "pipeline/runtime/snapshot.hpp"
+#include "pipeline/status/snapshot.hpp"
 #include "stages/base/output_states.hpp"
 #include "stages/ports/probe.hpp"
 #include "stages/rings/ring_writer.hpp"

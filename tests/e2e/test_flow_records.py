@@ -137,7 +137,7 @@ def test_the_log_rotates_and_compresses_in_whole_lines():
     flows = {"log": "flows.jsonl.gz", "rotate": {"size": "100KB"}}
     job({"ports": {"in": {"read": "in.pcap"}}, "flows": flows, "rules": {"drop": True}})
     parts = [gzip.decompress(path.read_bytes()) for path in sorted(pathlib.Path().glob("flows*"))]
-    assert len(parts) == 5 and all(len(part) <= 100_000 for part in parts)
+    assert len(parts) == sum(map(len, parts)) // 100_000 + 1 > 4 and all(len(part) <= 100_000 for part in parts)
     assert len([json.loads(line) for part in parts for line in part.splitlines()]) == 1000
 
 

@@ -8,7 +8,7 @@ LAYERS = """
     lfq config
     stages/base stages/packet stages/anonymize stages/pcap stages/rings stages/flows stages/recording
     stages/ports stages/actions stages/rules stages
-    pipeline/plan pipeline/runtime pipeline/metrics pipeline/control pipeline/recall
+    pipeline/plan pipeline/status pipeline/runtime pipeline/metrics pipeline/control pipeline/recall
     pipeline/kubernetes pipeline/cli pipeline
 """.split()
 LOOSE = {"stages": {"rx_stage", "parse_stage", "tx_stage", "registry"}, "pipeline": {"main"}}

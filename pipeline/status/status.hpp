@@ -3,7 +3,7 @@
 
 #include <string>
 
-#include "pipeline/runtime/snapshot.hpp"
+#include "pipeline/status/snapshot.hpp"
 
 namespace ringpipe {
 

@@ -1,4 +1,4 @@
-#include "pipeline/metrics/savings.hpp"
+#include "pipeline/status/savings.hpp"
 
 namespace ringpipe {
 namespace {

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "pipeline/metrics/verdict.hpp"
+#include "pipeline/status/verdict.hpp"
 
 namespace ringpipe {
 

@@ -1,4 +1,4 @@
-#include "pipeline/metrics/status.hpp"
+#include "pipeline/status/status.hpp"
 
 #include <bit>
 #include <cmath>
@@ -8,10 +8,10 @@
 
 #include "config/date.hpp"
 #include "config/text.hpp"
-#include "pipeline/metrics/growth.hpp"
-#include "pipeline/metrics/monitor.hpp"
-#include "pipeline/metrics/savings.hpp"
-#include "pipeline/metrics/verdict.hpp"
+#include "pipeline/status/growth.hpp"
+#include "pipeline/status/monitor.hpp"
+#include "pipeline/status/savings.hpp"
+#include "pipeline/status/verdict.hpp"
 
 namespace ringpipe {
 

@@ -1,8 +1,8 @@
 // What is wrong now, whose fault it is and what to do. The page, `status` and `top` all show this.
 #pragma once
 
-#include "pipeline/metrics/event_log.hpp"
-#include "pipeline/runtime/snapshot.hpp"
+#include "pipeline/status/event_log.hpp"
+#include "pipeline/status/snapshot.hpp"
 
 namespace ringpipe {
 

@@ -1,8 +1,8 @@
-#include "pipeline/metrics/losses.hpp"
+#include "pipeline/status/losses.hpp"
 
 #include "config/problem.hpp"
-#include "pipeline/metrics/reason_help.hpp"
-#include "pipeline/metrics/shell_word.hpp"
+#include "pipeline/status/reason_help.hpp"
+#include "pipeline/status/shell_word.hpp"
 
 namespace ringpipe {
 namespace {

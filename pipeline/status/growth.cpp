@@ -1,8 +1,8 @@
-#include "pipeline/metrics/growth.hpp"
+#include "pipeline/status/growth.hpp"
 
 #include <unordered_map>
 
-#include "pipeline/metrics/monitor.hpp"
+#include "pipeline/status/monitor.hpp"
 
 namespace ringpipe {
 namespace {

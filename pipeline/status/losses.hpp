@@ -1,8 +1,8 @@
 // Who has lost what: each lost packet, laid at the door of a port, a rule or a stage.
 #pragma once
 
-#include "pipeline/metrics/event_log.hpp"
-#include "pipeline/runtime/snapshot.hpp"
+#include "pipeline/status/event_log.hpp"
+#include "pipeline/status/snapshot.hpp"
 
 namespace ringpipe {
 

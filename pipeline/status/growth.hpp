@@ -1,7 +1,7 @@
 // How much each counter has grown between two snapshots.
 #pragma once
 
-#include "pipeline/runtime/snapshot.hpp"
+#include "pipeline/status/snapshot.hpp"
 
 namespace ringpipe {
 

@@ -1,10 +1,10 @@
-#include "pipeline/metrics/port_problem.hpp"
+#include "pipeline/status/port_problem.hpp"
 
 #include <fmt/format.h>
 
-#include "pipeline/metrics/losses.hpp"
-#include "pipeline/metrics/shell_word.hpp"
-#include "pipeline/metrics/status.hpp"
+#include "pipeline/status/losses.hpp"
+#include "pipeline/status/shell_word.hpp"
+#include "pipeline/status/status.hpp"
 
 namespace ringpipe {
 namespace {

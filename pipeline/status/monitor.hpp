@@ -5,8 +5,8 @@
 #include <deque>
 #include <mutex>
 
-#include "pipeline/metrics/event_log.hpp"
-#include "pipeline/runtime/snapshot.hpp"
+#include "pipeline/status/event_log.hpp"
+#include "pipeline/status/snapshot.hpp"
 
 namespace ringpipe {
 

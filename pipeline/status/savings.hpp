@@ -1,7 +1,7 @@
 // How much of the arriving traffic the rules keep from the sensors.
 #pragma once
 
-#include "pipeline/runtime/snapshot.hpp"
+#include "pipeline/status/snapshot.hpp"
 
 namespace ringpipe {
 

@@ -1,16 +1,16 @@
-#include "pipeline/metrics/verdict.hpp"
+#include "pipeline/status/verdict.hpp"
 
 #include <cmath>
 
 #include <fmt/format.h>
 
 #include "config/problem.hpp"
-#include "pipeline/metrics/growth.hpp"
-#include "pipeline/metrics/losses.hpp"
-#include "pipeline/metrics/monitor.hpp"
-#include "pipeline/metrics/port_problem.hpp"
-#include "pipeline/metrics/shell_word.hpp"
-#include "pipeline/metrics/status.hpp"
+#include "pipeline/status/growth.hpp"
+#include "pipeline/status/losses.hpp"
+#include "pipeline/status/monitor.hpp"
+#include "pipeline/status/port_problem.hpp"
+#include "pipeline/status/shell_word.hpp"
+#include "pipeline/status/status.hpp"
 
 namespace ringpipe {
 namespace {

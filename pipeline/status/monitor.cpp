@@ -1,11 +1,11 @@
-#include "pipeline/metrics/monitor.hpp"
+#include "pipeline/status/monitor.hpp"
 
 #include <fmt/format.h>
 
 #include "config/problem.hpp"
-#include "pipeline/metrics/growth.hpp"
-#include "pipeline/metrics/losses.hpp"
-#include "pipeline/metrics/status.hpp"
+#include "pipeline/status/growth.hpp"
+#include "pipeline/status/losses.hpp"
+#include "pipeline/status/status.hpp"
 
 namespace ringpipe {
 namespace {

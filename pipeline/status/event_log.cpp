@@ -1,4 +1,4 @@
-#include "pipeline/metrics/event_log.hpp"
+#include "pipeline/status/event_log.hpp"
 
 #include <algorithm>
 
