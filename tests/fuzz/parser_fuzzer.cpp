@@ -2,6 +2,8 @@
 #include <cstdlib>
 #include <vector>
 
+#include <arpa/inet.h>
+
 #include "stages/packet/community_id.hpp"
 #include "stages/packet/parser.hpp"
 #include "stages/packet/segmenter.hpp"
