@@ -26,8 +26,8 @@ class AddressLabels {
   using Key = std::tuple<config::Family, unsigned, config::AddressNumber>;  // with its length
   struct Period {
     config::Label label;
-    Time from, to;  // while it was in the file
-    std::uint64_t confirmed_in;
+    Time from = 0, to = 0;  // while it was in the file
+    std::uint64_t confirmed_in = 0;
   };
 
   static Key key_of(const config::Address& address, config::Family family, unsigned length);

@@ -103,7 +103,7 @@ class FlowTable {
   // What tracking a frame would do, if it is one that can be cut off before it is copied.
   struct Preview {
     TrackedPacket tracked;
-    FlowStream stream;
+    FlowStream stream{};
   };
   // Between bursts. It changes no flow, and is false for any other frame.
   bool preview(const TcpFrame& frame, Time time, Preview& preview);
