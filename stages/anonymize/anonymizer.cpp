@@ -50,6 +50,8 @@ class Anonymizer::Walk {
       const Layer it = steps[i].layer;
       const bool is_last = i + 1 == steps.size();
       if (safe_ >= editor_.limit() || checksum_count_ == checksums_.size()) return;
+      const bool is_ip = it == layer("ipv4") || it == layer("ipv6");
+      if (is_ip && i != 0 && steps[i - 1].layer == layer("mpls") && !is_surely_ip()) return;
       if (it == layer("eth")) {
         ethernet();
       } else if (it == layer("arp")) {
@@ -72,6 +74,22 @@ class Anonymizer::Walk {
         return;
       }
     }
+  }
+
+  // MPLS does not say what it carries, so a frame that is cut short or of an unknown kind passes
+  // for IP if its first MAC address starts like an IP header. That part of a header would be kept.
+  [[nodiscard]] bool is_surely_ip() const {
+    constexpr std::size_t frame_check_size = 4;
+    const auto* const ipv4 = editor_.view<wire::Ipv4>(safe_);
+    if (ipv4 == nullptr) return false;
+    const bool is_ipv4 = ipv4->version() == 4;
+    const std::size_t room = editor_.end() - safe_;
+    const std::size_t length =
+        is_ipv4 ? std::size_t{ipv4->length}
+                : sizeof(wire::Ipv6) + editor_.word(safe_ + offsetof(wire::Ipv6, payload_length));
+    if (length <= room && (room - length <= frame_check_size || room < shortest_frame)) return true;
+    return is_ipv4 && safe_ + ipv4->size() <= editor_.limit() &&
+           Checksum{}.add(editor_.frame().subspan(safe_, ipv4->size())).is_right();
   }
 
   bool wrapper(Layer it, std::size_t end) {

@@ -21,7 +21,10 @@ class Anonymizer {
   [[nodiscard]] std::size_t rewrite(MutableBytes frame, std::size_t wire_length);
 
   // The same without any short path, for the fuzzer to compare.
-  [[nodiscard]] std::size_t walk_layers(MutableBytes frame, std::size_t wire_length);
+  [[nodiscard]] std::size_t rewrite_slowly(MutableBytes frame, std::size_t wire_length) {
+    fragments_.count_packet();
+    return walk_layers(frame, wire_length);
+  }
 
   // Returns what may leave, in a buffer that lasts until the next call and may have to grow.
   [[nodiscard]] Bytes copy(Bytes frame, std::size_t wire_length) {
@@ -35,6 +38,7 @@ class Anonymizer {
   class Walk;
 
   std::size_t walk_plain(MutableBytes frame, std::size_t wire_length);
+  std::size_t walk_layers(MutableBytes frame, std::size_t wire_length);
 
   Headers headers_;
   AddressCache addresses_;

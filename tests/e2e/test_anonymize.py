@@ -381,6 +381,18 @@ def test_a_slip_with_the_key_neither_shows_nor_loses_it_nor_passes_real_addresse
     assert KEY_FILE.read_bytes() == KEY and not OUT.exists()
 
 
+@pytest.mark.parametrize("first_byte", [0x45, 0x46, 0x60, 0x6C])
+def test_a_pseudo_wires_mac_address_that_starts_like_ip_is_not_kept_wherever_the_frame_is_cut(first_byte):
+    macs = bytes([first_byte, 0x11, 0, 0x30, 0x44, 0x55]), bytes.fromhex("0266778899aa")
+    frames = [
+        WRAPPERS["mpls without a control word"](b"".join(macs) + ethertype + frame(payload=bytes(90))[14:])
+        for ethertype in (b"\x08\x00", b"\x12\x34")
+    ]
+    cut = [Packet(0, data[:length], len(data)) for data in frames for length in range(18, len(data) + 1)]
+    out = anonymized(cut)
+    assert len(out) == len(cut) and not any(mac[:4] in packet.data for packet in out for mac in macs)
+
+
 def test_no_output_of_a_configuration_may_replace_the_key():
     ports = {"in": {"generate": {"count": 1}}, "out": {"write": str(KEY_FILE)}}
     rules = {"apply": {"anonymize": {"key_file": str(KEY_FILE)}}, "forward": "out"}

@@ -61,25 +61,37 @@ bool leaks(anonymize::Anonymizer& anonymizer, Bytes input, std::size_t wire_leng
   });
 }
 
+// An anonymizer remembers fragments, so the two that are compared see the same frames and no
+// others.
+struct Subjects {
+  Subjects(const anonymize::AddressMap& map, anonymize::Payload payload)
+      : quick(map, payload), slow(map, payload), for_marks(map, payload) {}
+
+  bool agree(Bytes frame, std::size_t wire_length) {
+    std::vector<std::uint8_t> by_quick{frame.begin(), frame.end()}, by_slow = by_quick;
+    const std::size_t kept = quick.rewrite(by_quick, wire_length);
+    return kept <= frame.size() && kept == slow.rewrite_slowly(by_slow, wire_length) &&
+           std::ranges::equal(Bytes{by_quick}.first(kept), Bytes{by_slow}.first(kept));
+  }
+
+  anonymize::Anonymizer quick, slow, for_marks;
+};
+
 }  // namespace
 
 extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size) {
-  using anonymize::Anonymizer, anonymize::Payload;
+  using anonymize::Payload;
   static const anonymize::AddressMap map{anonymize::Key{1}};
-  static Anonymizer cutting{map, Payload::cut}, keeping{map, Payload::keep};
+  static Subjects cutting{map, Payload::cut}, keeping{map, Payload::keep};
   const Bytes frame{data, size};
   const auto seed = static_cast<unsigned>(
       std::hash<std::string_view>{}({reinterpret_cast<const char*>(data), size}));
   for (const std::size_t cut : {0, 100, 70000}) {
-    for (Anonymizer* const anonymizer : {&cutting, &keeping}) {
-      std::vector<std::uint8_t> quick{frame.begin(), frame.end()}, walked = quick;
-      const std::size_t kept = anonymizer->rewrite(quick, size + cut);
-      if (kept > size || kept != anonymizer->walk_layers(walked, size + cut) ||
-          !std::ranges::equal(Bytes{quick}.first(kept), Bytes{walked}.first(kept)))
-        std::abort();
+    for (Subjects* const subjects : {&cutting, &keeping}) {
+      if (!subjects->agree(frame, size + cut)) std::abort();
       // Four bytes can turn up by chance, but not twice.
-      if (leaks(*anonymizer, frame, size + cut, seed) &&
-          leaks(*anonymizer, frame, size + cut, seed + 1))
+      if (leaks(subjects->for_marks, frame, size + cut, seed) &&
+          leaks(subjects->for_marks, frame, size + cut, seed + 1))
         std::abort();
     }
   }
