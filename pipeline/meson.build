@@ -14,6 +14,7 @@ version_flag = '-DRINGPIPE_VERSION="@0@"'.format(meson.project_version())
 pipeline_sources = files(
   'control/control_server.cpp', 'control/live_capture.cpp', 'control/reload.cpp',
   'control/shunt_list.cpp', 'control/supervisor.cpp', 'control/unix_socket.cpp',
+  'kubernetes/api_objects.cpp',
   'metrics/http_server.cpp', 'metrics/page_data.cpp', 'metrics/prometheus.cpp', 'metrics/routes.cpp',
   'plan/file_conflicts.cpp', 'plan/filter_check.cpp', 'plan/memory.cpp', 'plan/plan.cpp',
   'plan/plan_text.cpp',

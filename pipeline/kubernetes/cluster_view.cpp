@@ -1,72 +1,9 @@
 #include "pipeline/kubernetes/cluster_view.hpp"
 
-#include "config/address.hpp"
-#include "config/date.hpp"
 #include "config/problem.hpp"
 
 namespace ringpipe::kubernetes {
-
-// NOLINTNEXTLINE(*-identifier-naming, *-identifier-length): the library's own functions
-NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(Pod, uid, name, node, addresses, has_host_network, is_ready,
-                                   has_finished, is_terminating, started, addressed, restarts)
-
 namespace {
-
-// The API leaves out what is empty, or gives it as null.
-const Json& member(const Json& object, const char* key) {
-  static const Json nothing;
-  return object.contains(key) ? object[key] : nothing;
-}
-
-std::string text_of(const Json& value) { return value.is_string() ? value.get<std::string>() : ""; }
-
-Time time_of(const Json& value) {
-  return value.is_string() ? config::parse_date(text_of(value), 0).value_or(0) : 0;
-}
-
-// In the form in which the daemon writes addresses. Empty if it is not one.
-std::string address_of(const Json& value) {
-  const std::optional<config::Prefix> host = config::parse_address(text_of(value));
-  return host ? to_text(host->address, host->family) : "";
-}
-
-Json trim_pod(const Json& object) {
-  const Json &about = object.at("metadata"), &spec = member(object, "spec");
-  const Json& status = member(object, "status");
-  Pod pod{about.at("uid"),
-          text_of(member(about, "namespace")) + "/" + text_of(about.at("name")),
-          text_of(member(spec, "nodeName")),
-          {}};
-  for (const Json& entry : member(status, "podIPs"))
-    pod.addresses.push_back(address_of(member(entry, "ip")));
-  if (pod.addresses.empty()) pod.addresses.push_back(address_of(member(status, "podIP")));
-  std::erase(pod.addresses, "");
-  pod.has_host_network = member(spec, "hostNetwork") == true;
-  pod.has_finished = member(status, "phase") == "Succeeded" || member(status, "phase") == "Failed";
-  pod.is_terminating = !member(about, "deletionTimestamp").is_null();
-  pod.addressed = pod.started = time_of(member(status, "startTime"));
-  for (const Json& condition : member(status, "conditions")) {
-    if (member(condition, "status") != "True") continue;
-    if (condition["type"] == "Ready") pod.is_ready = true;
-    if (condition["type"] == "PodReadyToStartContainers")
-      pod.addressed = time_of(member(condition, "lastTransitionTime"));
-  }
-  for (const Json& container : member(status, "containerStatuses"))
-    pod.restarts += container.value("restartCount", 0U);
-  return pod;
-}
-
-Json trim_slice(const Json& slice) {
-  return {{"endpoints", member(slice, "endpoints")}, {"ports", member(slice, "ports")}};
-}
-
-// The Service's UDP port, or else VXLAN's own.
-unsigned port_of(const Json& slice) {
-  for (const Json& port : slice["ports"]) {
-    if (member(port, "protocol") == "UDP" && member(port, "port").is_number()) return port["port"];
-  }
-  return 4789;
-}
 
 std::pair<std::string, std::string> split_at_slash(const std::string& text, const char* usage) {
   const std::size_t slash = text.find('/');
@@ -156,23 +93,18 @@ void ClusterView::refresh() {
 }
 
 // An endpoint can be in several slices: one for each family, or two while it moves between them.
-// A condition that is left out counts as `ready` does, and that as true.
 void ClusterView::read_slices(const Watch::Objects& slices) {
   sensors.clear();
   sensor_uids.clear();
   for (const auto& [uid, slice] : slices) {
-    for (const Json& endpoint : slice["endpoints"]) {
-      const Json &conditions = member(endpoint, "conditions"), &pod = member(endpoint, "targetRef");
-      const Json &serving = member(conditions, "serving"),
-                 &addresses = member(endpoint, "addresses");
-      sensor_uids.insert(text_of(member(pod, "uid")));
-      const std::string address = addresses.empty() ? "" : address_of(addresses.front());
-      if ((serving.is_null() ? member(conditions, "ready") : serving) == false || address.empty())
-        continue;
-      Sensor& sensor = sensors[pod.contains("name") ? text_of(pod["name"]) : address];
-      const bool is_draining = sensor.is_draining || member(conditions, "terminating") == true;
-      if (sensor.address.empty() || address.find(':') == std::string::npos)
-        sensor = {address, port_of(slice)};
+    for (const Json& entry : slice) {
+      const ServiceEndpoint endpoint = entry;
+      sensor_uids.insert(endpoint.uid);
+      if (!endpoint.is_serving || endpoint.address.empty()) continue;
+      Sensor& sensor = sensors[endpoint.name];
+      const bool is_draining = sensor.is_draining || endpoint.is_terminating;
+      if (sensor.address.empty() || endpoint.address.find(':') == std::string::npos)
+        sensor = {endpoint.address, endpoint.port};
       sensor.is_draining = is_draining;
     }
   }

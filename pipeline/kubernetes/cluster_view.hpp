@@ -4,18 +4,10 @@
 #include <list>
 #include <set>
 
+#include "pipeline/kubernetes/api_objects.hpp"
 #include "pipeline/kubernetes/watch.hpp"
 
 namespace ringpipe::kubernetes {
-
-struct Pod {
-  std::string uid, name, node;  // the name has its namespace in front
-  std::vector<std::string> addresses;
-  bool has_host_network = false, is_ready = false;
-  bool has_finished = false, is_terminating = false;
-  Time started = 0, addressed = 0;  // by its node's clock, in whole seconds
-  unsigned restarts = 0;
-};
 
 struct Sensor {
   std::string address;

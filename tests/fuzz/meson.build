@@ -3,3 +3,5 @@ foreach target : ['parser', 'reader', 'loader', 'tls', 'quic', 'index', 'anonymi
   executable(target + '_fuzzer', target + '_fuzzer.cpp', dependencies: stages_dep,
              link_args: '-fsanitize=fuzzer')
 endforeach
+executable('kubernetes_fuzzer', 'kubernetes_fuzzer.cpp', dependencies: pipeline_dep,
+           link_args: '-fsanitize=fuzzer')

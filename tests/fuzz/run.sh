@@ -1,11 +1,11 @@
 #!/bin/bash
-# usage: run.sh SECONDS [parser|reader|loader|tls|quic|index|anonymize]...
+# usage: run.sh SECONDS [parser|reader|loader|tls|quic|index|anonymize|kubernetes]...
 # Builds the libFuzzer targets under AddressSanitizer and UBSan, and runs each for that long.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 seconds=${1:?usage: run.sh SECONDS [TARGET]...}
 targets=("${@:2}")
-((${#targets[@]})) || targets=(parser reader loader tls quic index anonymize)
+((${#targets[@]})) || targets=(parser reader loader tls quic index anonymize kubernetes)
 build="build-fuzz"
 
 programs=("${targets[@]/#/tests/fuzz/}")

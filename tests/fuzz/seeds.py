@@ -1,4 +1,5 @@
 """usage: seeds.py TARGET DIRECTORY. Writes a fuzzer's first inputs."""
+import json
 import pathlib
 import sys
 import tempfile
@@ -63,9 +64,22 @@ def index():
         yield from (path.read_bytes() for path in pathlib.Path(folder).glob("*.idx"))
 
 
+def kubernetes():
+    time = "2026-01-05T10:00:00Z"
+    status = {"phase": "Running", "startTime": time, "podIP": "::1", "podIPs": [{"ip": "10.0.0.1"}]}
+    kinds = "Ready", "PodReadyToStartContainers"
+    status["conditions"] = [{"type": kind, "status": "True", "lastTransitionTime": time} for kind in kinds]
+    status["containerStatuses"] = [{"restartCount": 1}]
+    about = {"uid": "1", "namespace": "shop", "name": "web", "deletionTimestamp": time}
+    yield json.dumps({"metadata": about, "spec": {"nodeName": "a", "hostNetwork": True}, "status": status}).encode()
+    conditions = {"ready": False, "serving": True, "terminating": True}
+    endpoint = {"addresses": ["10.0.0.1"], "conditions": conditions, "targetRef": about}
+    yield json.dumps({"endpoints": [endpoint], "ports": [{"protocol": "UDP", "port": 4789}]}).encode()
+
+
 if __name__ == "__main__":
     directory = pathlib.Path(sys.argv[2])
     directory.mkdir(parents=True)
-    makers = {make.__name__: make for make in (parser, reader, loader, tls, quic, index, anonymize)}
+    makers = {make.__name__: make for make in (parser, reader, loader, tls, quic, index, anonymize, kubernetes)}
     for number, seed in enumerate(makers[sys.argv[1]]()):
         (directory / str(number)).write_bytes(seed)
