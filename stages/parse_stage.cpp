@@ -36,9 +36,11 @@ inline std::size_t ParseStage::read_input(Packets room) {
   const bool was_closed = input_.ring->closed();
   const Packets packets = room.first(input_.ring->pop(room, *input_.reader));
   has_input_ended_ = is_draining_ && was_closed && packets.empty();
-  if (input_.is_from_other_lcores && setting_.shares_lcore_with_tx) {
+  // Packets that have stayed on this lcore are in its cache already.
+  if (!input_.is_from_other_lcores || 4 * own_packets_ > 3 * packets.size()) return packets.size();
+  if (setting_.shares_lcore_with_tx) {
     take_over(packets, rules_->reads_payloads());
-  } else if (input_.is_from_other_lcores) {
+  } else {
     for (const Packet* const packet : packets) __builtin_prefetch(packet);
   }
   return packets.size();

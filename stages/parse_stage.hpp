@@ -58,6 +58,8 @@ class ParseStage final : public Stage {
   void drain() { is_draining_ = true; }
   Outputs& outputs() { return router_.outputs; }
 
+  // Before a poll: how many packets the RX stage of its own lcore has just steered to it.
+  void expect_own(std::size_t packets) { own_packets_ = packets; }
   std::size_t poll() override;
   void prepare(Wait& wait) override;
   void abandon() override;
@@ -83,6 +85,7 @@ class ParseStage final : public Stage {
 
   Setting setting_;
   Input input_;
+  std::size_t own_packets_ = 0;
   bool has_input_ended_ = false;
   bool must_release_fragments_ = false, is_draining_ = false, is_closed_ = false;
   FlowTable* flows_ = nullptr;

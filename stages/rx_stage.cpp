@@ -1,5 +1,7 @@
 #include "stages/rx_stage.hpp"
 
+#include <numeric>
+
 #include <rte_cycles.h>
 
 namespace ringpipe {
@@ -97,31 +99,49 @@ std::size_t RxStage::steer() {
                                     [this](Packets room) { return receive(room); });
   if (moved == 0 && intake_->holds_fragments())
     moved = intake_->release(burst, must_release_fragments_ || !has_live_source());
-  FlowHomes* const homes = wiring_.homes;
-  if (homes != nullptr) note_supply(burst.size != 0);
+  if (wiring_.homes != nullptr) note_supply(burst.size != 0);
   if (burst.size == 0) return moved;
-
-  std::array<std::uint64_t, Burst::capacity> hashes;  // NOLINT(*-member-init): filled first
-  for (std::size_t i = 0; i < burst.size; ++i) {
-    const Headers& headers = burst.headers[i];
-    // Rotated, or each parse stage would see only a band of what `balance` hashes.
-    hashes[i] = std::rotl(hash_conversation(headers.conversation(), wiring_.by_addresses), 32);
-    if (homes != nullptr) homes->prefetch(hashes[i]);
-    copy_headers(headers, carried_headers(burst.packets[i]));
-  }
-  const unsigned epoch = homes != nullptr ? homes->epoch_at(last_supplied_) : 0;
-  for (std::size_t i = 0; i < burst.size; ++i) {
-    std::size_t stage = scale_hash(hashes[i], wiring_.writers.size());
-    // A NIC spreads a tunnel's packets by their outer headers, which says nothing of their flows.
-    const bool is_spread = (wiring_.spread_ports & config::port_bit(burst.packets[i]->port)) != 0 &&
-                           !burst.headers[i].has_inner;
-    if (homes != nullptr)
-      stage =
-          homes->stage_of(hashes[i], epoch, is_spread ? wiring_.own_stage : std::nullopt, stage);
-    wiring_.writers[stage].add(burst.packets[i]);
-  }
+  for (std::size_t first = 0; first < burst.size; first += burst_size)
+    steer(first, std::min(burst_size, burst.size - first));
   flush(intake_->may_have_chained());
   return moved;
+}
+
+inline void RxStage::steer(std::size_t first, std::size_t count) {
+  static constexpr auto in_order = [] {
+    std::array<std::uint16_t, burst_size> numbers{};
+    std::iota(numbers.begin(), numbers.end(), 0);
+    return numbers;
+  }();
+  const Headers* const headers = &burst_->headers[first];
+  const Packets packets{&burst_->packets[first], count};
+  FlowHomes* const homes = wiring_.homes;
+  std::array<std::uint64_t, burst_size> hashes;  // NOLINT(*-member-init): filled first
+  hash_conversations(headers, std::span{in_order}.first(count), wiring_.by_addresses, hashes);
+  for (std::uint64_t& hash : std::span{hashes}.first(count)) {
+    // Rotated, or each parse stage would see only a band of what `balance` hashes.
+    hash = std::rotl(hash, 32);
+    if (homes != nullptr) homes->prefetch(hash);
+  }
+  for (std::size_t i = 0; i < count; ++i) copy_headers(headers[i], carried_headers(packets[i]));
+
+  const unsigned epoch = homes != nullptr ? homes->epoch_at(last_supplied_) : 0;
+  const std::size_t stages = wiring_.writers.size(), own = wiring_.own_stage.value_or(stages);
+  for (std::size_t i = 0; i < count; ++i) {
+    std::size_t stage =
+        homes != nullptr ? homes->known_stage(hashes[i], epoch) : FlowHomes::unknown;
+    if (stage == FlowHomes::unknown) {
+      // A NIC spreads a tunnel's packets by their outer headers, which says nothing of their flows.
+      const bool is_spread =
+          (wiring_.spread_ports & config::port_bit(packets[i]->port)) != 0 && !headers[i].has_inner;
+      stage = scale_hash(hashes[i], stages);
+      if (homes != nullptr)
+        stage =
+            homes->settle(hashes[i], epoch, is_spread ? wiring_.own_stage : std::nullopt, stage);
+    }
+    kept_ += stage == own ? 1 : 0;
+    wiring_.writers[stage].add(packets[i]);
+  }
 }
 
 void RxStage::note_supply(bool has_packets) {

@@ -61,6 +61,8 @@ class RxStage final : public Stage {
   void drain();
   [[nodiscard]] bool has_live_source() const;
   [[nodiscard]] bool is_coalescing() const;
+  // How many packets it has steered to the parse stage on its own lcore since the last call.
+  std::size_t take_kept() { return std::exchange(kept_, 0); }
   // Null unless it may steer.
   [[nodiscard]] const Intake* intake() const { return intake_.get(); }
 
@@ -68,6 +70,7 @@ class RxStage final : public Stage {
   std::size_t receive(Packets room);
   std::size_t pass_on();
   std::size_t steer();
+  void steer(std::size_t first, std::size_t count);
   void note_supply(bool has_packets);
   std::size_t flush(bool may_chain = true);
 
@@ -76,7 +79,7 @@ class RxStage final : public Stage {
   Wiring wiring_;
   std::unique_ptr<Intake> intake_;
   std::unique_ptr<Burst> burst_;
-  std::size_t turn_ = 0;
+  std::size_t turn_ = 0, kept_ = 0;
   unsigned bursts_ = 0;
   bool may_have_chained_ = true;
   bool is_blocked_ = false, is_paused_ = false, is_draining_ = false;

@@ -63,6 +63,7 @@ std::size_t Lcore::poll_stages() {
   if (rx) rx->cut_early_by(cutter);
   std::size_t moved = rx ? rx->poll() : 0;
   if (cutter != nullptr) moved += cutter->take_count();
+  if (rx && parse) parse->expect_own(rx->take_kept());
   for (int round = 0; round < most_repeats; ++round) {
     moved += parse ? parse->poll() : 0;
     for (int repeat = 0; tx && repeat < most_repeats; ++repeat) {

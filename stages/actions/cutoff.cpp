@@ -65,9 +65,20 @@ class Cutoff final : public Action {
         tags_(context.state.get<Tags>(context.identity, context.state)) {}
 
   void apply(std::span<ActionPacket> batch, PacketEditor& editor) const override {
+    const bool has_one_budget = settings_.bytes != 0 && settings_.packets == 0 &&
+                                settings_.every == 0 && !settings_.each_way &&
+                                !settings_.only_encrypted && !editor.flows->has_shunts();
+    const Tallies::Tally unspent = Tallies::zero_of(tags_->bytes);
+    const std::uint64_t budget = has_one_budget ? settings_.bytes : 0;
     for (ActionPacket& item : batch) {
       const TrackedPacket& packet = *item.tracked;
       if (packet.flow == nullptr || (item.packet->ol_flags & is_invented) != 0) continue;
+      // Most flows have this count as their first tally, and most of their packets just add to it.
+      if (Tallies::Tally& first = packet.flow->tallies.front();
+          first - unspent < budget && !packet.is_rival_syn && !packet.flow->is_shared) [[likely]] {
+        first += packet.bytes;
+        continue;
+      }
       packet.flow->meets_cutoff = true;
       if (editor.flows->is_kept(*packet.flow)) continue;
       if (settings_.then == Settings::Then::close && packet.flow->key.proto == ip_protocol::tcp) {

@@ -90,6 +90,7 @@ class Dedup final : public Action {
     const SeenTable& table = *tables_[editor.stage];
     SeenTable::Key* key = keys.data();
     for (ActionPacket& item : batch) *key++ = identify(item, editor, table);
+    SeenTable::prefetch({keys.data(), key});
     key = keys.data();
     const bool watches = !settings_.per_vlan && split_vlans_.wants(batch, editor.stage);
     for (const Time window = settings_.window; ActionPacket & item : batch) {

@@ -30,14 +30,20 @@ class SeenTable {
     if (live) entries_.touch_all();
   }
 
-  // Of a packet whose two parts have these hashes. Its bucket is fetched for later.
+  // Of a packet whose two parts have these hashes.
   [[nodiscard]] Key key_of(std::uint64_t start, std::uint64_t rest) const {
     constexpr std::uint64_t odd = 0x9e3779b97f4a7c15;
     const std::size_t place = (start + rest) * odd >> (64 - std::countr_zero(buckets));
-    Entry* const bucket = &entries_[place * ways];
-    __builtin_prefetch(bucket);
-    __builtin_prefetch(bucket + ways / 2);
-    return {start ^ rest, bucket};
+    return {start ^ rest, &entries_[place * ways]};
+  }
+
+  // A prefetch waits for its page's translation, so these overlap only in a loop of their own.
+  static void prefetch(std::span<const Key> keys) {
+    for (const Key& key : keys) {
+      if (key.bucket == nullptr) continue;
+      __builtin_prefetch(key.bucket);
+      __builtin_prefetch(key.bucket + ways / 2);
+    }
   }
 
   // For a run of packets, which go to neighbouring buckets so that they cost few cache misses.

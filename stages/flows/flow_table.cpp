@@ -42,15 +42,15 @@ std::uint64_t with_ports_swapped(std::uint64_t word) {
   return word >> 32 << 32 | std::rotl(static_cast<std::uint32_t>(word), 16);
 }
 
-// The last byte is the entry's pin, and no part of its key.
-bool has_key(const FlowEntry& flow, const config::Address& src, const config::Address& dst,
-             std::uint64_t word) {
+// Zero if the flow has this key. The last byte is the entry's pin, and no part of its key.
+std::uint64_t key_difference(const FlowEntry& flow, const config::Address& src,
+                             const config::Address& dst, std::uint64_t word) {
   const auto difference = [](const config::Address& left, const config::Address& right) {
     return (load<std::uint64_t>(left.data()) ^ load<std::uint64_t>(right.data())) |
            (load<std::uint64_t>(&left[8]) ^ load<std::uint64_t>(&right[8]));
   };
-  return (last_word(flow.key) ^ word) << 8 == 0 &&
-         (difference(flow.key.src, src) | difference(flow.key.dst, dst)) == 0;
+  return (last_word(flow.key) ^ word) << 8 | difference(flow.key.src, src) |
+         difference(flow.key.dst, dst);
 }
 
 }  // namespace
@@ -101,7 +101,7 @@ void FlowTable::follow_rules(RuleTraits traits) {
   rules_since_ = now_;
 }
 
-// In three passes, so that the index and then the entries are fetched a burst ahead of their use.
+// In several passes, so that the index and then the entries are fetched a burst ahead of their use.
 void FlowTable::track(Burst& burst) {
   const std::span lookups{lookups_.data(), burst.size};
   const Headers* headers = burst.headers.data();
@@ -110,8 +110,8 @@ void FlowTable::track(Burst& burst) {
     lookup.network = separate.any() ? ringpipe::network_of(*headers, separate) : NetworkId{};
     lookup.key = &flow_key(*headers++, *room++);
     lookup.hash = hash_of(*lookup.key, lookup.network);
-    index_.prefetch(lookup.hash);
   }
+  for (const Lookup& lookup : lookups) index_.prefetch(lookup.hash);
   for (Lookup& lookup : lookups) {
     lookup.likely = &entries_[index_.find(lookup.hash, [](std::uint32_t /*any*/) { return true; })];
     __builtin_prefetch(&lookup.likely->key, 1);
@@ -176,9 +176,13 @@ inline Arrival FlowTable::examine(Packet* packet, const Headers& headers) {
 [[gnu::always_inline]] inline FlowEntry* FlowTable::find(const Lookup& lookup, bool& from_dst) {
   const FlowKey& key = *lookup.key;
   const auto is_its_flow = [&](const FlowEntry& known) {
-    from_dst = !has_key(known, key.src, key.dst, last_word(key));
-    return (!from_dst || has_key(known, key.dst, key.src, with_ports_swapped(last_word(key)))) &&
-           network_of(known) == lookup.network;
+    // Both directions are compared, since a branch on the packet's would often be mispredicted.
+    const std::uint64_t forward = key_difference(known, key.src, key.dst, last_word(key));
+    const std::uint64_t reverse =
+        key_difference(known, key.dst, key.src, with_ports_swapped(last_word(key)));
+    from_dst = forward != 0;
+    return std::min(forward, reverse) == 0 &&
+           (!setting_.separate.any() || networks_[number_of(known)] == lookup.network);
   };
   if (lookup.likely->is_live && is_its_flow(*lookup.likely)) [[likely]]
     return lookup.likely;

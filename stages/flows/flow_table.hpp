@@ -137,6 +137,7 @@ class FlowTable {
   }
   void start_shedding(FlowEntry& flow, config::PortId port);
   void tell_of_cut(FlowEntry& flow, Time time, DropReason reason, CutNotices& notices);
+  [[nodiscard]] bool has_shunts() const { return shunts_ != nullptr; }
   bool is_shunted(FlowEntry& flow) { return shunts_ && is_among(shunts_->shunted, flow); }
   bool is_kept(FlowEntry& flow) { return shunts_ && is_among(shunts_->kept, flow); }
 

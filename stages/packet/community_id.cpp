@@ -7,19 +7,6 @@
 
 namespace ringpipe {
 
-std::optional<std::uint8_t> icmp_counterpart(std::uint8_t protocol, std::uint8_t type) {
-  using Pair = std::pair<std::uint8_t, std::uint8_t>;
-  using Pairs = std::span<const Pair>;
-  static constexpr std::array<Pair, 5> version4{{{8, 0}, {13, 14}, {15, 16}, {10, 9}, {17, 18}}};
-  static constexpr std::array<Pair, 6> version6{
-      {{128, 129}, {130, 131}, {133, 134}, {135, 136}, {139, 140}, {144, 145}}};
-  for (const Pair& pair : protocol == ip_protocol::icmp ? Pairs{version4} : Pairs{version6}) {
-    if (pair.first == type) return pair.second;
-    if (pair.second == type) return pair.first;
-  }
-  return std::nullopt;
-}
-
 FlowKey with_icmp_ports(FlowKey flow, IcmpKind kind) {
   flow.src_port = Be16{kind.type};
   flow.dst_port = Be16{icmp_counterpart(flow.proto, kind.type).value_or(kind.code)};

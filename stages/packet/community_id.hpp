@@ -20,7 +20,19 @@ constexpr bool is_icmp(std::uint8_t protocol) {
 }
 
 // The ICMP type that answers, or is answered by, `type`.
-std::optional<std::uint8_t> icmp_counterpart(std::uint8_t protocol, std::uint8_t type);
+inline std::optional<std::uint8_t> icmp_counterpart(std::uint8_t protocol, std::uint8_t type) {
+  using Pair = std::pair<std::uint8_t, std::uint8_t>;
+  using Pairs = std::span<const Pair>;
+  static constexpr std::array<Pair, 5> version4{{{8, 0}, {13, 14}, {15, 16}, {10, 9}, {17, 18}}};
+  static constexpr std::array<Pair, 6> version6{
+      {{128, 129}, {130, 131}, {133, 134}, {135, 136}, {139, 140}, {144, 145}}};
+  for (const Pair& pair : protocol == ip_protocol::icmp ? Pairs{version4} : Pairs{version6}) {
+    if (pair.first == type) return pair.second;
+    if (pair.second == type) return pair.first;
+  }
+  return std::nullopt;
+}
+
 // The key with ICMP's type and its counterpart, or else its code, in place of ports.
 FlowKey with_icmp_ports(FlowKey flow, IcmpKind kind);
 

@@ -3,16 +3,20 @@
 #pragma once
 
 #include "stages/packet/community_id.hpp"
+#include "stages/packet/parser.hpp"
 
 namespace ringpipe {
 
 // The packet's own innermost flow, even if it is an ICMP error.
 inline const FlowKey& own_flow_key(const Headers& headers, FlowKey& room) {
   if (!headers.has_icmp) return headers.inner();
-  room = with_icmp_ports(headers.inner(), {headers.icmp_type, headers.icmp_code});
+  const FlowKey& flow = headers.inner();
   // A kind that has no answer must not match another's key turned round.
-  if (!icmp_counterpart(room.proto, headers.icmp_type))
-    room.dst_port = Be16(0x100 | headers.icmp_code);
+  const std::optional<std::uint8_t> answer = icmp_counterpart(flow.proto, headers.icmp_type);
+  const std::uint32_t ports =
+      __builtin_bswap32(headers.icmp_type << 16 | (answer ? *answer : 0x100 | headers.icmp_code));
+  plain::store_flow(room, plain::words_of(flow.src), plain::words_of(flow.dst), ports, flow.proto,
+                    flow.family, true);
   return room;
 }
 

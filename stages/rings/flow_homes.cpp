@@ -12,8 +12,9 @@ FlowHomes::FlowHomes(std::size_t stages, std::size_t flows, Time memory)
 }
 
 // Two lcores' clocks can be on either side of an epoch's end, so the next epoch counts as recent.
-std::size_t FlowHomes::settle(std::atomic_ref<Home> home, unsigned epoch,
+std::size_t FlowHomes::settle(std::uint64_t hash, unsigned epoch,
                               std::optional<std::size_t> offered, std::size_t hashed) {
+  const std::atomic_ref home{homes_[hash & mask_]};
   for (Home known = home.load(std::memory_order_relaxed);;) {
     const unsigned age = (epoch + last_epoch - known / most_stages) % last_epoch;
     if (known != 0 && (age == 0 || age == last_epoch - 1)) return known % most_stages;

@@ -20,6 +20,8 @@ namespace ringpipe {
 
 class FlowHomes {
  public:
+  static constexpr std::size_t unknown = ~std::size_t{0};
+
   static constexpr std::size_t bytes_for(std::size_t flows) {
     return size_for(flows) * sizeof(Home);
   }
@@ -37,16 +39,16 @@ class FlowHomes {
 
   [[nodiscard]] unsigned epoch_at(Time now) const { return now / memory_ % last_epoch + 1; }
   void prefetch(std::uint64_t hash) const { __builtin_prefetch(&homes_[hash & mask_]); }
-  // A new conversation goes to the stage that is `offered`, if any and if that has no more than its
-  // share, and otherwise to the `hashed` one.
-  std::size_t stage_of(std::uint64_t hash, unsigned epoch, std::optional<std::size_t> offered,
-                       std::size_t hashed) {
-    const std::atomic_ref home{homes_[hash & mask_]};
+  // The stage of a conversation that has had a packet in this epoch, or else `unknown`.
+  [[nodiscard]] std::size_t known_stage(std::uint64_t hash, unsigned epoch) const {
     // Relaxed: a home is a lone value, and guards no other memory.
-    const Home known = home.load(std::memory_order_relaxed);
-    return known / most_stages == epoch ? known % most_stages
-                                        : settle(home, epoch, offered, hashed);
+    const Home known = std::atomic_ref{homes_[hash & mask_]}.load(std::memory_order_relaxed);
+    return known / most_stages == epoch ? known % most_stages : unknown;
   }
+  // The stage of any conversation. A new one goes to the stage that is `offered`, if any and if
+  // that has no more than its share, and otherwise to the `hashed` one.
+  std::size_t settle(std::uint64_t hash, unsigned epoch, std::optional<std::size_t> offered,
+                     std::size_t hashed);
 
  private:
   // The epoch of its last packet, from 1, and the stage.
@@ -57,8 +59,6 @@ class FlowHomes {
   static constexpr std::size_t size_for(std::size_t flows) {
     return std::bit_ceil(std::max<std::size_t>(2 * flows, 1 << 20));
   }
-  std::size_t settle(std::atomic_ref<Home> home, unsigned epoch, std::optional<std::size_t> offered,
-                     std::size_t hashed);
   [[nodiscard]] bool may_keep(std::size_t stage) const;
   void count_claim(std::size_t stage);
 
