@@ -10,8 +10,6 @@ namespace {
 
 using Kind = InterfaceLine::Kind;
 
-constexpr std::size_t most_lines = 250'000;
-
 // `ip link` shows a veth as "veth1@if7".
 std::string parse_pattern(std::string_view text) {
   if (text.ends_with(':')) text.remove_suffix(1);
@@ -49,21 +47,11 @@ InterfaceLine parse_line(std::string_view line) {
 }
 
 std::vector<InterfaceLine> parse_file(std::string_view text, const std::string& file) {
-  std::vector<InterfaceLine> lines;
-  Problems problems;
   Cells cells;
-  for (int number = 1; !text.empty() && problems.count() < 10; ++number) {
-    split_cells(take_line(text), "", cells);
-    try {
-      if (!cells.front().empty()) lines.push_back(parse_line(cells.front()));
-    } catch (const std::invalid_argument& error) {
-      problems.add({file, number, 1}, error.what());
-    }
-    if (lines.size() > most_lines)
-      throw Error({file, number, 1}, fmt::format("more lines than the limit of {}", most_lines));
-  }
-  problems.throw_if_any();
-  return lines;
+  return parse_lines<InterfaceLine>(text, file, "lines", [&](std::string_view line, auto& lines) {
+    split_cells(line, "", cells);
+    if (!cells.front().empty()) lines.push_back(parse_line(cells.front()));
+  });
 }
 
 }  // namespace

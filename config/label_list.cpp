@@ -9,7 +9,7 @@
 namespace ringpipe::config {
 namespace {
 
-constexpr std::size_t longest_label = 400, most_labels = 250'000;
+constexpr std::size_t longest_label = 400;
 constexpr std::string_view column_separators = ",;\t|";
 
 // A spreadsheet may save its text in a Western code page.
@@ -59,39 +59,32 @@ std::pair<std::string, std::string_view> split_line(std::string_view line) {
   return {address, cells.front()};
 }
 
-std::vector<Label> parse_labels(std::string_view text, const std::string& file) {
-  std::vector<Label> labels;
+void add_labels(std::string_view line, std::vector<Label>& labels) {
+  std::optional<std::uint64_t> until = take_time(line, "until=");
+  const std::optional<std::uint64_t> since = take_time(line, "since=");
+  if (!until) until = take_time(line, "until=");
+  const auto [address, label] = split_line(line);
   std::vector<Prefix> prefixes;
-  Problems problems;
+  parse_prefixes(address, prefixes);
+  if (label.empty() || label.size() > longest_label)
+    throw std::invalid_argument(
+        fmt::format("{} needs a label of 1 to {} bytes after it", quote(address), longest_label));
+  for (const Prefix& prefix : prefixes) labels.push_back({prefix, as_utf8(label), since, until});
+}
+
+bool may_name_columns(std::string_view line) {
+  const std::string_view start = line.substr(0, line.find_first_of(" ,;\t|"));
+  return start.find_first_of(".:") == std::string_view::npos &&
+         line.find_first_of("<0123456789") == std::string_view::npos;
+}
+
+std::vector<Label> parse_labels(std::string_view text, const std::string& file) {
   bool is_first = true;
-  for (int number = 1; !text.empty() && problems.count() < 10; ++number) {
-    std::string_view line = trim(take_line(text));
-    if (line.find_first_not_of(column_separators) == std::string::npos || line[0] == '#') continue;
-    const std::string_view start = line.substr(0, line.find_first_of(" ,;\t|"));
-    // Such a first line has the names of the columns.
-    if (std::exchange(is_first, false) && start.find_first_of(".:") == std::string_view::npos &&
-        line.find_first_of("<0123456789") == std::string_view::npos)
-      continue;
-    try {
-      std::optional<std::uint64_t> until = take_time(line, "until=");
-      const std::optional<std::uint64_t> since = take_time(line, "since=");
-      if (!until) until = take_time(line, "until=");
-      const auto [address, label] = split_line(line);
-      prefixes.clear();
-      parse_prefixes(address, prefixes);
-      if (label.empty() || label.size() > longest_label)
-        throw std::invalid_argument(fmt::format("{} needs a label of 1 to {} bytes after it",
-                                                quote(address), longest_label));
-      for (const Prefix& prefix : prefixes)
-        labels.push_back({prefix, as_utf8(label), since, until});
-    } catch (const std::invalid_argument& error) {
-      problems.add({file, number, 1}, error.what());
-    }
-    if (labels.size() > most_labels)
-      throw Error({file, number, 1}, fmt::format("more labels than the limit of {}", most_labels));
-  }
-  problems.throw_if_any();
-  return labels;
+  return parse_lines<Label>(text, file, "labels", [&](std::string_view line, auto& labels) {
+    line = trim(line);
+    if (line.find_first_not_of(column_separators) == std::string::npos || line[0] == '#') return;
+    if (!std::exchange(is_first, false) || !may_name_columns(line)) add_labels(line, labels);
+  });
 }
 
 }  // namespace

@@ -23,4 +23,25 @@ auto read_list_file(const Value& path, std::string_view kind, Parse parse) {
   }
 }
 
+// Calls `parse_line(line, items)` for each line, which adds what it holds or throws
+// std::invalid_argument. Throws Error with the first few problems, or past the limit of `what`.
+template <typename Item, typename ParseLine>
+std::vector<Item> parse_lines(std::string_view text, const std::string& file, std::string_view what,
+                              ParseLine parse_line) {
+  constexpr std::size_t most_items = 250'000, most_problems = 10;
+  std::vector<Item> items;
+  Problems problems;
+  for (int number = 1; !text.empty() && problems.count() < most_problems; ++number) {
+    try {
+      parse_line(take_line(text), items);
+    } catch (const std::invalid_argument& error) {
+      problems.add({file, number, 1}, error.what());
+    }
+    if (items.size() > most_items)
+      throw Error({file, number, 1}, fmt::format("more {} than the limit of {}", what, most_items));
+  }
+  problems.throw_if_any();
+  return items;
+}
+
 }  // namespace ringpipe::config

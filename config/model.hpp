@@ -96,6 +96,9 @@ struct Port {
   // A port that a reload has removed keeps its id for a while, since flows' records still name it.
   // This counts up from 1 in the order of removal.
   std::uint64_t retirement = 0;
+
+  // Only the kernel's interfaces have arrival times.
+  [[nodiscard]] bool reads_interfaces() const { return is_read && has_arrival_times; }
 };
 
 struct Range {
@@ -294,6 +297,13 @@ struct Config {
     PortSet used = 0;
     for (const Rule& rule : rules) used |= rule.outputs();
     return used;
+  }
+
+  // The ports that are both read and sent to, as those of an inline link are.
+  [[nodiscard]] PortSet inline_ports() const {
+    PortSet read = 0;
+    for (std::size_t id = 0; id < ports.size(); ++id) read |= ports[id].is_read ? port_bit(id) : 0;
+    return read & outputs();
   }
 
   [[nodiscard]] PortSet balanced() const {

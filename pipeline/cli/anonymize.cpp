@@ -46,15 +46,10 @@ std::vector<std::string> translate(const AddressMap& map, const std::string& wor
 
 }  // namespace
 
-void refuse_replacing_key(const Options& options) {
-  std::error_code absent;
-  if (options.key_file && std::filesystem::equivalent(*options.key_file, options.write, absent))
-    throw config::Error("the capture would replace the key file; give -w another name");
-}
-
 std::unique_ptr<anonymize::Anonymizer> anonymizer_for(const Options& options) {
-  refuse_replacing_key(options);
   if (!options.key_file) return nullptr;
+  if (std::error_code absent; std::filesystem::equivalent(*options.key_file, options.write, absent))
+    throw config::Error("the capture would replace the key file; give -w another name");
   return std::make_unique<anonymize::Anonymizer>(map_of(*options.key_file));
 }
 

@@ -8,10 +8,7 @@
 
 namespace ringpipe::cli {
 
-// Throws config::Error if -w names the key file.
-void refuse_replacing_key(const Options& options);
-
-// Null without that flag. Throws config::Error for a key that is refused.
+// Null without that flag. Throws config::Error for a key that is refused, or that -w names.
 std::unique_ptr<anonymize::Anonymizer> anonymizer_for(const Options& options);
 
 }  // namespace ringpipe::cli

@@ -87,12 +87,12 @@ class CaptureCopier {
     if (type == pcap::block::section || type == pcap::block::statistics) append(block);
     if (type == pcap::block::interface) append(pcap::interface_block({}));
     if (type != pcap::block::packet) return;
-    constexpr std::size_t interface_at = 8, length_at = 20, wire_length_at = 24, frame_at = 28;
-    if (block.size() < frame_at || load<std::uint32_t>(&block[length_at]) > block.size() - frame_at)
+    namespace at = pcap::packet_offset;
+    if (block.size() < at::frame || load<std::uint32_t>(&block[at::length]) > block.size() - at::frame)
       throw std::runtime_error("the daemon sent a damaged block");
     const pcap::WrittenRecord sent = pcap::written_record(pcap::Format::pcapng, block.data());
-    const std::size_t on_wire = load<std::uint32_t>(&block[wire_length_at]);
-    const Bytes frame = anonymizer_->copy(block.subspan(frame_at, sent.length), on_wire);
+    const std::size_t on_wire = load<std::uint32_t>(&block[at::wire_length]);
+    const Bytes frame = anonymizer_->copy(block.subspan(at::frame, sent.length), on_wire);
     if (frame.empty()) {
       --packets;
       ++unparsed;
@@ -100,7 +100,7 @@ class CaptureCopier {
     }
     ringpipe::recall::encode_packet(
         pcap::Format::pcapng,
-        {sent.time, frame.size(), on_wire, load<std::uint32_t>(&block[interface_at])}, frame,
+        {sent.time, frame.size(), on_wire, load<std::uint32_t>(&block[at::interface])}, frame,
         anonymized_);
   }
 

@@ -7,7 +7,6 @@
 
 #include "config/limits.hpp"
 #include "config/text.hpp"
-#include "pipeline/cli/anonymize.hpp"
 #include "stages/packet/protocols.hpp"
 #include "stages/registry.hpp"
 
@@ -99,7 +98,6 @@ FlagRun run_from_flags(Options options) {
           "with -r or -i, -c takes a number of packets; a configuration file names its own ports");
     actions.push_back(map({{"first", number(run.count)}}));
   }
-  refuse_replacing_key(options);
   if (options.key_file)
     actions.push_back(map({{"anonymize", map({{"key_file", scalar(*options.key_file)}})}}));
   if (options.snap_length != 0)

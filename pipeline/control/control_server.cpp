@@ -2,10 +2,9 @@
 
 #include <sys/socket.h>
 
-#include <nlohmann/json.hpp>
-
 #include "config/limits.hpp"
 #include "pipeline/runtime/pipeline.hpp"
+#include "pipeline/status/json_line.hpp"
 #include "pipeline/status/status.hpp"
 
 namespace ringpipe {
@@ -18,10 +17,6 @@ constexpr std::size_t most_clients = 128;
 constexpr std::size_t most_captures = 8;
 constexpr Time capture_interval = 2 * millisecond;
 constexpr Time patience = 10 * second;  // for a request to arrive, and for its answer to be read
-
-std::string line_of(const Json& json) {
-  return json.dump(-1, ' ', false, Json::error_handler_t::replace) + "\n";
-}
 
 std::string refusal(const std::string& message, int exit_status) {
   return line_of({{"error", message}, {"exit_status", exit_status}});

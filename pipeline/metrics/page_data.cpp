@@ -1,8 +1,7 @@
 #include "pipeline/metrics/page_data.hpp"
 
-#include <nlohmann/json.hpp>
-
 #include "pipeline/runtime/pipeline.hpp"
+#include "pipeline/status/json_line.hpp"
 #include "pipeline/status/reason_help.hpp"
 #include "pipeline/status/shell_word.hpp"
 
@@ -10,10 +9,6 @@ namespace ringpipe {
 namespace {
 
 using Json = nlohmann::json;
-
-std::string line_of(const Json& json) {
-  return json.dump(-1, ' ', false, Json::error_handler_t::replace) + "\n";
-}
 
 Json commands_for(const std::string& community_id, const ShownFlows& shown) {
   const std::string folder = shown.recording.empty() ? "DIR" : path_word(shown.recording);

@@ -49,11 +49,8 @@ void add_flows(const Plan& plan, const config::Config& config, const config::Flo
                                                   std::ranges::any_of(config.rules, needs_tallies)),
                "the flows' further counts", sizeof(Tallies::Own));
   add_per_flow(flows.separate.any(), "the flows' VLANs and VNIs", sizeof(NetworkId));
-  const auto names_interfaces = [](const config::Port& port) {
-    return port.is_read && port.has_arrival_times && port.tunnel_port == 0;
-  };
-  add_per_flow(std::ranges::any_of(config.ports, names_interfaces), "the flows' interfaces",
-               sizeof(InterfaceNames::Number));
+  add_per_flow(std::ranges::any_of(config.ports, &config::Port::reads_interfaces),
+               "the flows' interfaces", sizeof(InterfaceNames::Number));
   const auto brings_times = [](const config::Port& port) {
     return port.is_read && (port.is_file || port.stream_endpoint);
   };

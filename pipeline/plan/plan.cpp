@@ -45,8 +45,8 @@ class Planner {
     for (std::size_t id = 0; id < config_.ports.size(); ++id) {
       const config::Port& port = config_.ports[id];
       if (!port.is_read || port.is_file) continue;
-      const bool is_inline = (config_.outputs() & config::port_bit(id)) != 0;
-      (config_.flows && is_inline && port.has_arrival_times ? shared : separate) += port.queues;
+      const bool is_inline = (config_.inline_ports() & config::port_bit(id)) != 0;
+      (config_.flows && is_inline && port.reads_interfaces() ? shared : separate) += port.queues;
     }
     return separate + (shared + 1) / 2;
   }
@@ -110,8 +110,7 @@ class Planner {
     std::size_t merged_queues = 0;
     for (std::size_t id = 0; id < config_.ports.size(); ++id) {
       const config::Port& port = config_.ports[id];
-      if (!port.is_read || !port.has_arrival_times || (outputs & config::port_bit(id)) != 0)
-        continue;
+      if (!port.reads_interfaces() || (outputs & config::port_bit(id)) != 0) continue;
       plan_.merged_ports |= config::port_bit(id);
       merged_queues += port.queues;
     }

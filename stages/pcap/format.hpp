@@ -53,6 +53,11 @@ constexpr std::size_t record_size(Format format, const PacketRecord& packet) {
   return 32 + padded(packet.length) + (packet.options.empty() ? 0 : packet.options.size() + 4);
 }
 
+// Where the fields of a pcapng packet block lie.
+namespace packet_offset {
+inline constexpr std::size_t interface = 8, length = 20, wire_length = 24, frame = 28;
+}
+
 std::uint8_t* write_packet_block(const PacketRecord& packet, std::uint8_t* at);
 
 // Writes all of a record but the packet's bytes, and returns where they go.

@@ -198,7 +198,6 @@ bool Recorder::write_descriptions() {
 // Takes those that lie whole in the bytes that were `written` off the front, and returns their
 // count.
 std::size_t Recorder::index_records(Bytes& records, std::size_t written) {
-  constexpr std::size_t wire_length_at = 24, frame_at = 28;
   std::shared_lock lock{tunnel_ports_mutex};
   std::size_t count = 0, bytes = 0;
   for (std::size_t done = 0; !records.empty(); ++count) {
@@ -209,9 +208,9 @@ std::size_t Recorder::index_records(Bytes& records, std::size_t written) {
     __builtin_prefetch(records.data() + record.size + 64);
     if (std::exchange(is_described_, false)) landmarks_.push_back(after_packet_);
     indexer_.add({.time = record.time,
-                  .front = records.subspan(frame_at, record.length),
+                  .front = records.subspan(pcap::packet_offset::frame, record.length),
                   .rest = {},
-                  .cut = load<std::uint32_t>(&records[wire_length_at]) - record.length,
+                  .cut = load<std::uint32_t>(&records[pcap::packet_offset::wire_length]) - record.length,
                   .cooked = {},
                   .annotation = {}},
                  size_, true);

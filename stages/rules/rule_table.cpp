@@ -166,11 +166,8 @@ RuleTable::RuleTable(const config::Config& config, ParseStages stages, SharedSta
       needs_finished_packets_ = needs_finished_packets_ || action->traits().needs_finished_packets;
     }
   }
-  cuts_early_ = cuts_early_ && std::ranges::any_of(config.ports, [](const config::Port& port) {
-                  return port.is_read && port.has_arrival_times && port.tunnel_port == 0;
-                });
-  for (std::size_t port = 0; port < config.ports.size(); ++port)
-    is_inline_ = is_inline_ || (config.ports[port].is_read && (config.outputs() >> port & 1) != 0);
+  cuts_early_ = cuts_early_ && std::ranges::any_of(config.ports, &config::Port::reads_interfaces);
+  is_inline_ = config.inline_ports() != 0;
   own_mirrors_ = OwnMirrors::compile(config, state);
   needs_flow_entropy_ = std::ranges::any_of(
       config.ports, [](const config::Port& port) { return port.vxlan_target.has_value(); });
