@@ -139,6 +139,7 @@ int serve(const config::Config& config, const Plan& plan, const Options& options
   require_writable(options.summary);
   warn(config, plan);
   host::raise_descriptor_limit();
+  if (!config.reads_only_files()) host::return_large_blocks();
   std::optional<UnixListener> control;
   if (!config.control_socket.empty()) control.emplace(config.control_socket, config.control_group);
   std::optional<HttpListener> listener;

@@ -4,6 +4,7 @@
 #include <fstream>
 
 #include <linux/capability.h>
+#include <malloc.h>
 #include <sched.h>
 #include <sys/resource.h>
 #include <sys/syscall.h>
@@ -98,6 +99,11 @@ void raise_capabilities() {
   if (syscall(SYS_capget, &process, sets.data()) != 0) return;
   for (__user_cap_data_struct& set : sets) set.effective = set.permitted;
   syscall(SYS_capset, &process, sets.data());
+}
+
+void return_large_blocks() {
+  constexpr int least_size = 128 << 10;
+  mallopt(M_MMAP_THRESHOLD, least_size);  // NOLINT(concurrency-mt-unsafe): no thread runs yet
 }
 
 void raise_descriptor_limit() {

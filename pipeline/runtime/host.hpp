@@ -24,6 +24,11 @@ void raise_capabilities();
 // Raises the soft limit on open files, usually 1,024, to the hard one.
 void raise_descriptor_limit();
 
+// Makes malloc give large blocks back to the kernel when they are freed. By default it stops that
+// after the first, and the buffers of outputs that reloads add and remove then spread over the
+// heap.
+void return_large_blocks();
+
 // These two throw std::runtime_error, with the command that mends the fault.
 void require_bound_nic(const config::Port& port);
 void require_huge_pages(const config::Port& port, std::size_t bytes);
