@@ -90,16 +90,20 @@ LossReport loss_at_output(const Snapshot& counted, const Snapshot::Port& port, s
 }
 
 LossReport missed_at(const Snapshot::Port& port, bool waits_when_full) {
+  std::string remedy;
+  if (waits_when_full)
+    remedy += R"(With "when_full: wait", a slow output holds up the inputs, so look for a full )"
+              "ring first. ";
+  remedy += R"(For bursts, raise the port's "buffer" or "descriptors". For a steady load, add )"
+            R"("queues" and "lcores", and lift any CPU quota.)";
+  if (port.watching)
+    remedy += " If the log says that an interface sent more than could be held, list it sooner.";
   return {.kind = "missed",
           .port = port.name,
           .subject = "Input " + config::quote(port.name),
           .present = "overflows before ringpipe reads it",
           .past = "overflowed before ringpipe read it",
-          .remedy = std::string{waits_when_full ? R"(With "when_full: wait", a slow output holds )"
-                                                  "up the inputs, so look for a full ring first. "
-                                                : ""} +
-                    R"(For bursts, raise the port's "buffer" or "descriptors". For a steady load, )"
-                    R"(add "queues" and "lcores", and lift any CPU quota.)"};
+          .remedy = remedy};
 }
 
 LossReport damaged_at(const Snapshot::Port& port) {

@@ -187,7 +187,7 @@ def test_a_busy_held_interface_leaves_room_for_others_and_its_own_loss_is_counte
     until(lambda: interfaces(running)["quiet"]["senders"])
     relist(running, "busy\nquiet\n")
     until(lambda: running.port("pods")["missed"] > 0)
-    running.stop()
+    assert "list it sooner" in str(running.stop()["verdict"])
     assert conversations_in("out.pcap")[port] == whole(b"still here") and "more than could be held" in running.log
     assert "lost" in ringpipe("recall", "history", "--port", 9, "--until", lost_by, "--list", status=None).stderr
 
