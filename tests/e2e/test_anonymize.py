@@ -246,11 +246,13 @@ def test_no_address_that_tshark_finds_in_a_public_capture_is_left(public_packets
 
 def test_with_the_payload_kept_checksums_stay_right_and_streams_stay_the_same(public_packets):
     out = anonymized(public_packets, payload="keep")
-    more = "tcp.stream", "udp.stream", "tcp.payload"
+    more = "tcp.stream", "udp.stream", "tcp.payload", "_ws.expert.message"
     before, after = checksum_states(IN, *more), checksum_states(OUT, *more)
     whole = [n for n, packet in enumerate(out) if len(packet.data) == len(public_packets[n].data)]
     assert {n for n, row in enumerate(before) if row[7] or row[8]} <= set(whole)
-    assert [(n, before[n][:9], after[n][:9]) for n in whole if before[n][:7] != after[n][:7]] == []
+    # From version 4.2, tshark also gives 1 to a checksum that was left to offload, and so is not yet right.
+    judged = [n for n in whole if "Partial (pseudo header)" not in before[n][10]]
+    assert [(n, before[n][:9], after[n][:9]) for n in judged if before[n][:7] != after[n][:7]] == []
     assert [row[9] for row in before] == [row[9] for row in after]
     for column in 7, 8:
         pairs = {(before[n][column], after[n][column]) for n in whole}

@@ -65,8 +65,9 @@ def test_a_capture_says_what_it_lacks():
     EVE.write_text(alert(40000))
     said = save()
     (capture,) = SAVED.iterdir()
+    # Without -k, capinfos 4.4 crashes on any file that has several sections and a packet with a comment.
     for caveat in "cut off by a rule", "truncated":
-        assert caveat in said and caveat in tool("capinfos", capture)
+        assert caveat in said and caveat in tool("capinfos", "-k", capture)
 
 
 def test_a_capture_that_could_not_be_written_whole_does_not_pass_for_one():

@@ -198,7 +198,8 @@ def test_nfacctd_books_each_direction_once_with_its_drops_and_labels(namespace, 
             until(lambda: booked.exists() and booked.read_text().count("\n") == 2)
         finally:
             os.killpg(collector.pid, signal.SIGKILL)
-    keys = "packets", "bytes", "tcp_flags", "dropped", "iface_in", "vlan", "segment", "sampling_rate"
+    vlan = "vlan_in" if "vlan_in" in booked.read_text() else "vlan"  # by pmacct's version
+    keys = "packets", "bytes", "tcp_flags", "dropped", "iface_in", vlan, "segment", "sampling_rate"
     assert {row["ip_src"]: [int(row[key]) for key in keys] for row in records(booked)} == {
         "10.0.0.0": [2, 80, 0x12, 0, 1, 10, 2**56 + 77, 1],
         "192.0.2.1": [701, 40 + 700 * 1500, 0x1A, 603, 1, 10, 2**56 + 77, 1],
