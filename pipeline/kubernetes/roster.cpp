@@ -169,9 +169,11 @@ std::string Roster::interfaces(const ClusterView& cluster, Time now) const {
     if (pod.node != node_ && entry->ended == 0 && cluster.nodes_with_brokers.contains(pod.node)) {
       for (const std::string& address : pod.addresses) peers += "peer " + address + "\n";
     }
-    for (const auto& [index, name] : entry->veths) {
+    for (const auto& known : entry->veths) {
+      const int index = known.first;
+      const std::string& name = known.second;
       // Some plug-ins give a veth the name that an earlier one had.
-      const auto is_successor = [&, index = index, name = name](const Veth& veth) {
+      const auto is_successor = [&](const Veth& veth) {
         return veth.name == name && veth.index != index && !veth.is_gone;
       };
       if (veth_at(index, name) == nullptr || std::ranges::any_of(veths_, is_successor)) continue;

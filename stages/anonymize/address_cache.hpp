@@ -35,15 +35,38 @@ void store_address(std::uint8_t* at, Packed<Size> address) {
   }
 }
 
+inline constexpr std::size_t address_table_bytes = 512 << 10;
+
+template <std::size_t Size>
+struct AddressTable {
+  // An unused entry is right as it is, since the unspecified address stays all zeros.
+  struct Entry {
+    Packed<Size> real = 0, made = 0;
+  };
+  static constexpr std::size_t count = address_table_bytes / sizeof(Entry);
+
+  Entry& entry_of(Packed<Size> address) {
+    constexpr std::uint64_t golden_ratio = 0x9e3779b97f4a7c15;
+    auto folded = static_cast<std::uint64_t>(address);
+    if constexpr (Size == 16) {
+      folded = folded * golden_ratio + static_cast<std::uint64_t>(address >> 64);
+      folded ^= folded >> 32;
+    }
+    return entries[folded * golden_ratio >> (64 - std::countr_zero(count))];
+  }
+
+  std::vector<Entry> entries = std::vector<Entry>(count);
+};
+
 class AddressCache {
  public:
-  static constexpr std::size_t table_bytes = 512 << 10, memory = 3 * table_bytes;
+  static constexpr std::size_t memory = 3 * address_table_bytes;
 
   explicit AddressCache(AddressMap map) : map_(std::move(map)) {}
 
   template <std::size_t Size>
   Packed<Size> replacement_for(Packed<Size> real) {
-    auto& entry = std::get<Table<Size>>(tables_).entry_of(real);
+    auto& entry = std::get<AddressTable<Size>>(tables_).entry_of(real);
     if (entry.real != real) [[unlikely]]
       entry = {real, compute<Size>(real)};
     return entry.made;
@@ -52,27 +75,6 @@ class AddressCache {
   [[nodiscard]] const AddressMap& map() const { return map_; }
 
  private:
-  template <std::size_t Size>
-  struct Table {
-    // An unused entry is right as it is, since the unspecified address stays all zeros.
-    struct Entry {
-      Packed<Size> real = 0, made = 0;
-    };
-    static constexpr std::size_t count = table_bytes / sizeof(Entry);
-
-    Entry& entry_of(Packed<Size> address) {
-      constexpr std::uint64_t golden_ratio = 0x9e3779b97f4a7c15;
-      auto folded = static_cast<std::uint64_t>(address);
-      if constexpr (Size == 16) {
-        folded = folded * golden_ratio + static_cast<std::uint64_t>(address >> 64);
-        folded ^= folded >> 32;
-      }
-      return entries[folded * golden_ratio >> (64 - std::countr_zero(count))];
-    }
-
-    std::vector<Entry> entries = std::vector<Entry>(count);
-  };
-
   template <std::size_t Size>
   [[nodiscard, gnu::noinline]] Packed<Size> compute(Packed<Size> real) const {
     config::Address address{};
@@ -86,7 +88,7 @@ class AddressCache {
   }
 
   AddressMap map_;
-  std::tuple<Table<4>, Table<6>, Table<16>> tables_;
+  std::tuple<AddressTable<4>, AddressTable<6>, AddressTable<16>> tables_;
 };
 
 }  // namespace ringpipe::anonymize
