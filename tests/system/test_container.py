@@ -65,7 +65,7 @@ def test_the_demo_needs_no_capability_and_warns_of_a_small_cpu_quota(container, 
     name = container(namespace(), ["--cpus=0.8"])
     tool(*PODMAN, "healthcheck", "run", name)
     log = stop(name)
-    assert "CPU quota of 0.8 is below the 4 lcores" in log and log.count("warning") == 1 and "\nsent " in log
+    assert "CPU quota of 0.8 is below the 3 lcores" in log and log.count("warning") == 1 and "\nsent " in log
 
 
 def test_tcp_crosses_the_container_with_only_net_raw(container, namespace):
