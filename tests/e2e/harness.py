@@ -1,4 +1,6 @@
 """Runs the built binary, in the current directory."""
+import contextlib
+import itertools
 import json
 import os
 import pathlib
@@ -16,6 +18,7 @@ CAPTURES = pathlib.Path(os.environ.get("RINGPIPE_CAPTURES", ROOT.parent / "share
 PUBLIC_CAPTURES = sorted(CAPTURES.glob("*/*.pcap*"))
 SLOWNESS = float(os.environ.get("RINGPIPE_SLOWNESS", 1))  # stretches every wait, for an emulated machine
 PATIENCE = 120 * SLOWNESS
+PORTS = (12_000 + turn % 8000 for turn in itertools.count(500 * os.getpid()))  # apart from another run's
 direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
@@ -81,8 +84,12 @@ def until(condition, patience=30):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
+    """It lies below the ports that the kernel gives to clients, and is not handed out again for a long while."""
+    for port in PORTS:
+        with contextlib.suppress(OSError), socket.socket() as stream, socket.socket(type=socket.SOCK_DGRAM) as datagram:
+            stream.bind(("127.0.0.1", port))
+            datagram.bind(("127.0.0.1", port))
+            return port
 
 
 def get(url):

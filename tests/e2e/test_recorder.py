@@ -104,9 +104,9 @@ def test_all_that_reached_the_file_is_found_after_sigkill(daemon):
         os.truncate(last, max(last.stat().st_size - chance.randrange(1, 400), 0))
         whole = sum(len(tool("tcpdump", "-qnr", path, check=False).splitlines()) for path in captures_in())
         assert len(recalled()) == whole > 0
-    before = recalled()
+    before, killed = recalled(), captures_in()
     running = daemon(live(Mirror(), size="64MB"))
-    until(lambda: len(indexes_in()) >= len(captures_in()) - 1)
+    until(lambda: all(any(capture.stem in index.name for index in indexes_in()) for capture in killed))
     running.stop()
     assert on_disk() == before == recalled() and "not recording then" in recall()[1]
 

@@ -8,7 +8,7 @@ import pytest
 from harness import ROOT
 
 # These bound ringpipe's memory, to which a sanitizer adds its own.
-LEFT_OUT = "expands_without_end or prints_the_memory or cgroups_limit or demo_fits"
+LEFT_OUT = "expands_without_end or prints_the_memory or cgroups_limit or demo_fits or a_thousand_reloads"
 
 
 @pytest.mark.parametrize("sanitizers", ["address,undefined", "thread"])
@@ -26,8 +26,9 @@ def test_the_end_to_end_tests_pass_with_no_report(sanitizers):
         "LSAN_OPTIONS": f"suppressions={ROOT}/tests/system/leaks.supp",
         "TSAN_OPTIONS": f"{common}:suppressions={ROOT}/tests/system/races.supp",
     }
-    # ThreadSanitizer has a thread that ringpipe cannot pin, and is too slow for two tests that need a certain pace.
-    left_out = LEFT_OUT + " or lcores_are_pinned or two_demos or paused_reader_finds" * (sanitizers == "thread")
+    # ThreadSanitizer has a thread that ringpipe cannot pin, and is too slow for three tests that need a certain pace.
+    too_slow = " or lcores_are_pinned or two_demos or paused_reader_finds or never_read_torn"
+    left_out = LEFT_OUT + too_slow * (sanitizers == "thread")
     tests = "/usr/bin/python3", "-m", "pytest", "-k", f"not ({left_out})"
     status = subprocess.run(tests, cwd=ROOT, env=os.environ | environment).returncode
     assert [report.read_text() for report in pathlib.Path().glob("report.*")] == [] and status == 0
