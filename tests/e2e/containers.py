@@ -1,8 +1,11 @@
 """A host with containers, which are network namespaces at the ends of veths."""
+import itertools
 import pathlib
 import socket
 
 from packets import read
+
+CLIENT_PORTS = itertools.cycle(range(20_000, 30_000))  # above the servers', and below those that the kernel draws
 
 
 class Host:
@@ -31,13 +34,18 @@ class Host:
         return container
 
 
+def connect(address, port):
+    """Conversations are told apart by their clients' ports, and two namespaces would sometimes draw the same."""
+    return socket.create_connection((address, port), timeout=20, source_address=("", next(CLIENT_PORTS)))
+
+
 def converse(client, server, text, port=7000, address=None):
     """One TCP connection, on which the server echoes the text. Returns the client's port."""
     with server:
         listener = socket.create_server(("", port))
     with listener:
         with client:
-            connection = socket.create_connection((address or server.address, port), timeout=20)
+            connection = connect(address or server.address, port)
         with connection, listener.accept()[0] as accepted:
             for start in range(0, len(text), 50_000):
                 part = text[start : start + 50_000]

@@ -13,7 +13,7 @@ import pytest
 import yaml
 
 from cluster import API, PLUGINS, Cluster, Network, why_it_cannot_run
-from containers import conversations, converse, whole
+from containers import connect, conversations, converse, whole
 from harness import ROOT, get, tool, until, write_config
 from images import PODMAN, build_image
 from packets import read
@@ -205,7 +205,7 @@ def test_the_pool_grows_and_shrinks_under_live_connections_and_splits_none(clust
         def connect_and_talk():
             for client in [cluster.pods["a1"], cluster.pods["b2"]] * 15:
                 with client:
-                    connection = stack.enter_context(socket.create_connection((server.address, 7002)))
+                    connection = stack.enter_context(connect(server.address, 7002))
                 live[connection.getsockname()[1]] = [connection, stack.enter_context(listener.accept()[0]), b""]
             for entry in live.values():
                 for sender, receiver in entry[:2], entry[1::-1]:
