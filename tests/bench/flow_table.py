@@ -22,22 +22,32 @@ def generated(flows, rules, count=0):
     return config
 
 
-def flows_in_the_table():
+def beside_a_thousand(flows, packets_each, work):
     def mpps(flows):
-        """Once every flow is in the table."""
+        """Once every flow is in the table, and has had that many packets."""
         config = generated(flows, [{"apply": [*broker.STEPS, broker.CUTOFF], "balance": "out"}])
         timeouts = dict.fromkeys(["opening", "tcp", "other"], "1h")
         with Processes() as processes:
             running = Daemon(processes, config | {"flows": {"capacity": max(flows, 10**6), "timeouts": timeouts}})
-            until(lambda: running.status()["flows"]["active"] >= 0.99 * flows, 120)
+            until(lambda: running.status()["received"] >= packets_each * flows, 120)
             before = running.status()
             time.sleep(SECONDS)
             after = running.status()
+        assert before["flows"]["active"] >= 0.99 * flows
         return (after["received"] - before["received"]) / (after["seconds"] - before["seconds"]) / 1e6
 
+    return Comparison(work, "1,000 flows", "Mpps", *(functools.partial(mpps, it) for it in (flows, 1000)))
+
+
+def flows_in_the_table():
     for flows in 10**4, 10**5, 10**6, 10**7:
-        sides = (functools.partial(mpps, it) for it in (flows, 1000))
-        yield Comparison(f"The job with {flows:,} generated IMIX flows", "1,000 flows", "Mpps", *sides)
+        yield beside_a_thousand(flows, 1, f"The job with {flows:,} generated IMIX flows")
+
+
+def older_flows():
+    """A flow's first 16 payloads are searched for a ClientHello, which is all that large tables get to above."""
+    for flows in 10**6, 10**7:
+        yield beside_a_thousand(flows, 17, f"The job with {flows:,} flows that are past their 16th packet")
 
 
 def flow_records():
@@ -67,4 +77,4 @@ def new_flows(runs):
     return table(["Flows to make", "Million a second", "Whole process, seconds", "MiB"], rows)
 
 
-COMPARISONS = flows_in_the_table, flow_records
+COMPARISONS = flows_in_the_table, older_flows, flow_records
