@@ -88,7 +88,8 @@ class CaptureCopier {
     if (type == pcap::block::interface) append(pcap::interface_block({}));
     if (type != pcap::block::packet) return;
     namespace at = pcap::packet_offset;
-    if (block.size() < at::frame || load<std::uint32_t>(&block[at::length]) > block.size() - at::frame)
+    if (block.size() < at::frame ||
+        load<std::uint32_t>(&block[at::length]) > block.size() - at::frame)
       throw std::runtime_error("the daemon sent a damaged block");
     const pcap::WrittenRecord sent = pcap::written_record(pcap::Format::pcapng, block.data());
     const std::size_t on_wire = load<std::uint32_t>(&block[at::wire_length]);

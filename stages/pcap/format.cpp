@@ -99,7 +99,8 @@ std::uint8_t* write_packet_block(const PacketRecord& packet, std::uint8_t* at) {
 
 WrittenRecord written_record(Format format, const std::uint8_t* at) {
   if (format == Format::pcapng) {
-    return {load<std::uint32_t>(at + 4), load<std::uint32_t>(at + packet_offset::length), block_time(at)};
+    return {load<std::uint32_t>(at + 4), load<std::uint32_t>(at + packet_offset::length),
+            block_time(at)};
   }
   const std::size_t length = load<std::uint32_t>(at + 8);
   return {16 + length, length, load<std::uint32_t>(at) * second + load<std::uint32_t>(at + 4)};

@@ -207,13 +207,14 @@ std::size_t Recorder::index_records(Bytes& records, std::size_t written) {
     __builtin_prefetch(records.data() + record.size);
     __builtin_prefetch(records.data() + record.size + 64);
     if (std::exchange(is_described_, false)) landmarks_.push_back(after_packet_);
-    indexer_.add({.time = record.time,
-                  .front = records.subspan(pcap::packet_offset::frame, record.length),
-                  .rest = {},
-                  .cut = load<std::uint32_t>(&records[pcap::packet_offset::wire_length]) - record.length,
-                  .cooked = {},
-                  .annotation = {}},
-                 size_, true);
+    indexer_.add(
+        {.time = record.time,
+         .front = records.subspan(pcap::packet_offset::frame, record.length),
+         .rest = {},
+         .cut = load<std::uint32_t>(&records[pcap::packet_offset::wire_length]) - record.length,
+         .cooked = {},
+         .annotation = {}},
+        size_, true);
     bytes += record.length;
     after_packet_ = size_ += record.size;
     records = records.subspan(record.size);
